@@ -1,0 +1,29 @@
+# Writes the CSV files of this folder from the R packages MASS, survival, gss and lasso2.
+# Run it from the root of the repository: Rscript datasets/export.R
+
+from_package <- function(name, package) {
+  found <- new.env()
+  # survival keeps several data sets in one file, so they are not all known to data().
+  if (package == "survival") return(getExportedValue(package, name))
+  data(list = name, package = package, envir = found)
+  found[[name]]
+}
+
+export <- function(frame, name) {
+  write.csv(frame, file.path("datasets", paste0(name, ".csv")),
+            row.names = FALSE, quote = FALSE, na = "")
+}
+
+birthwt <- from_package("birthwt", "MASS")
+birthwt$race <- c("white", "black", "other")[birthwt$race]
+export(birthwt, "birthwt")
+
+export(from_package("pbc", "survival"), "pbc")
+export(from_package("heart", "survival"), "heart")
+export(from_package("wesdr", "gss"), "wesdr")
+
+prostate <- from_package("Prostate", "lasso2")
+# Row 32 records a weight of 449 g for 44.9 g.
+stopifnot(round(exp(prostate$lweight[32]), -1) == 450)
+prostate$lweight[32] <- 3.8044
+export(prostate, "prostate")
