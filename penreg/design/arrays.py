@@ -1,0 +1,150 @@
+"""Build a design from arrays, without copying them where that can be avoided."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._messages import choose
+from penreg._typing import Array
+from penreg.design import matrices, response
+from penreg.design import rows as per_row
+from penreg.design.alignment import Selection
+from penreg.design.columns import is_missing, read
+from penreg.design.encoder import Encoder
+from penreg.design.result import Design
+from penreg.design.table import Table, is_frame
+
+
+class _OwnTerms(Mapping[str, Sequence[int]]):
+    """One term for each column, indexed only when somebody asks."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names = names
+
+    @cached_property
+    def _position(self) -> dict[str, int]:
+        return {name: column for column, name in enumerate(self._names)}
+
+    def __getitem__(self, name: str) -> Sequence[int]:
+        return [self._position[name]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def from_arrays(
+    endog: Any, exog: Any, *, rows: dict[str, Any], survival: bool = False, missing: str = "drop"
+) -> Design:
+    """Check a response and a matrix, and drop their incomplete and weightless rows.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, or the stop time if `survival`.
+    exog : array_like or frame
+        The columns. No intercept is added.
+    rows : dict
+        Per-row arguments such as "offset" and "cluster", as vectors. None means not given.
+    survival : bool
+        Whether the response is a time to an event.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+
+    Returns
+    -------
+    Design
+        Its `exog` is the caller's array if that is contiguous float64 and loses no row.
+    """
+    missing = choose("missing", missing, ("drop", "raise"))
+    matrix, table = _read_exog(exog)
+    index = next((v.index for v in (exog, endog) if isinstance(v, pd.Series | pd.DataFrame)), None)
+    selection = everything = Selection(len(matrix), index)
+    outcome, response_name = _read_endog(endog, selection)
+    values = {name: _read_vector(name, v, selection) for name, v in per_row.given(rows).items()}
+    n_weightless = n_missing = 0
+    sources = {"The response": outcome, **values}
+    if values and (zero := per_row.weightless(values, selection)).any():
+        selection, n_weightless = selection.narrow(~zero), int(zero.sum())
+    gaps = {what: selection.take(is_missing(value)) for what, value in sources.items()}
+    finite = matrices.all_finite(matrix)
+    names = None if table is None else table.names
+    if not finite:
+        labels = names or _default_names(matrix.shape[1], matrices.find_constant(matrix))
+        gaps |= matrices.gaps_by_column(matrix, labels, selection)
+    selection = selection.narrow(per_row.complete_rows(gaps, selection, missing))
+    if selection is not everything:
+        n_missing = len(everything) - n_weightless - len(selection)
+        matrix = matrix[selection.positions]
+    intercept = None if survival else matrices.find_constant(matrix)
+    names = list(names or _default_names(matrix.shape[1], intercept))
+    if not finite:
+        matrices.check_finite(matrix, names, selection)
+    y, success = response.encode(selection.take(outcome), response_name, selection, survival)
+    kept, strata = per_row.finish({k: [selection.take(v)] for k, v in values.items()}, selection)
+    if survival:
+        response.check_survival(y, kept, selection)
+    if table is not None:
+        table.restrict(selection)
+    encoder = Encoder(
+        names=names,
+        named=table is not None,
+        constant=None if intercept is None else [intercept, float(matrix[0, intercept])],
+        vectors=list(values),
+        strata_labels=strata,
+    )
+    return Design(
+        matrix, names, _OwnTerms(names), intercept, y, response_name, success, kept, strata,
+        table is not None or index is not None, n_missing, n_weightless, None, encoder,
+        selection, table,
+    )  # fmt: skip
+
+
+def _read_exog(exog: Any) -> tuple[Array, Table | None]:
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if not is_frame(exog):
+        matrix, table = matrices.from_array(exog), None
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    else:
+        table = Table(exog)
+        matrix = matrices.from_table(table, table.names)
+    if matrix.size == 0:
+        raise ValueError(f"exog has shape {matrix.shape}, so there is nothing to fit.")
+    flags = matrix.flags
+    return matrix if flags.c_contiguous or flags.f_contiguous else matrix.copy("K"), table
+
+
+def _read_endog(endog: Any, selection: Selection) -> tuple[Any, str]:
+    if isinstance(endog, str):
+        raise TypeError(f"endog is the text {endog!r}. For a formula, call from_formula().")
+    if isinstance(endog, np.ndarray) and endog.dtype.names:
+        raise ValueError(
+            f"endog is a structured array with the fields {endog.dtype.names}. Pass the response "
+            "or time as endog, and any event indicator as status=."
+        )
+    columns = getattr(endog, "columns", [getattr(endog, "name", None)])
+    name = " + ".join("y" if column in (None, "") else str(column) for column in columns)
+    return read(selection.align("endog", endog), "The response"), name
+
+
+def _read_vector(name: str, value: Any, selection: Selection) -> Any:
+    if isinstance(value, str):
+        raise ValueError(
+            f"{name}={value!r} names a column, which needs from_formula(). With arrays, pass the "
+            "values themselves."
+        )
+    return per_row.read_argument(name, selection.align(name, value))
+
+
+@lru_cache(maxsize=4)
+def _default_names(width: int, intercept: int | None) -> tuple[str, ...]:
+    names = [f"x{number}" for number in range(1, width + (intercept is None))]
+    if intercept is not None:
+        names.insert(intercept, "const")
+    return tuple(names)

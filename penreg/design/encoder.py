@@ -1,0 +1,312 @@
+"""Build the training design's columns from new data."""
+
+import bisect
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._messages import listing
+from penreg._typing import Array
+from penreg.design import matrices
+from penreg.design import rows as per_row
+from penreg.design.alignment import Selection
+from penreg.design.columns import Labels, Value, as_labels, as_numbers, recode
+from penreg.design.expressions import Evaluation, Expression
+from penreg.design.layout import Block
+from penreg.design.table import Table, is_frame
+
+
+@dataclass(frozen=True, eq=False)
+class NewData:
+    """New rows, coded like the training rows.
+
+    Attributes
+    ----------
+    exog : ndarray
+        The columns asked for. A row that lacks a value they need is all NaN.
+    rows : dict
+        The per-row values asked for: NaN where missing, and -1 for a missing stratum.
+    index : pandas.Index or None
+        The labels of the rows, if they had any.
+    """
+
+    exog: Array
+    rows: dict[str, Array]
+    index: pd.Index | None
+
+
+@dataclass
+class Factor:
+    """An expression, with its training levels, or else its number of columns."""
+
+    expression: Expression
+    levels: list[Any] | None
+    width: int
+
+    @classmethod
+    def of(cls, expression: Expression, value: Value | None) -> "Factor":
+        """Describe a factor by its training value; None stands for a numeric column."""
+        if isinstance(value, Labels):
+            return cls(expression, value.levels, 1)
+        return cls(expression, None, 1 if value is None or value.ndim == 1 else value.shape[1])
+
+    def evaluate(self, table: Table) -> Array:
+        """Return numbers, or training codes with -1 for missing."""
+        what = self.expression.what
+        value = _evaluate(self.expression, table, self.levels is not None, self.width)
+        if self.levels is None:
+            return as_numbers(value, what)
+        return _training_codes(as_labels(value, what), self.levels, what)
+
+
+@dataclass(eq=False, repr=False)
+class Encoder:
+    """What is needed to code new data, and no row of the training data."""
+
+    names: list[str]
+    # Arrays: whether the columns came with names, and the intercept's column and value.
+    named: bool = True
+    constant: list[Any] | None = None
+    # Formulas: see `Layout`. Arrays have no sources.
+    sources: list[str | None] | None = None
+    blocks: list[Block] = field(default_factory=list)
+    factors: dict[str, Factor] = field(default_factory=dict)
+    # The expressions behind per-row values; an argument that named a column comes first.
+    per_row: dict[str, list[Expression]] = field(default_factory=dict)
+    # The per-row arguments of the fit, and those of them that were vectors.
+    arguments: list[str] = field(default_factory=list)
+    vectors: list[str] = field(default_factory=list)
+    strata_labels: list[Any] = field(default_factory=list)
+
+    def encode(
+        self, data: Any, columns: Sequence[int], *, rows: dict[str, Any], needs: Sequence[str]
+    ) -> NewData:
+        """Compute some of the design's columns for new rows.
+
+        Parameters
+        ----------
+        data : frame, dict or array_like
+            The new rows. Only the variables behind `columns` and `needs` must be there.
+        columns : sequence of int
+            Positions in the training design.
+        rows : dict
+            Explicit per-row values: column names, Series or vectors. None means not given.
+        needs : sequence of str
+            Which of "offset", "exposure" and "strata" to return.
+
+        Returns
+        -------
+        NewData
+            One row for each row of `data`.
+        """
+        wanted = np.arange(len(self.names))[np.asarray(columns, dtype=np.intp)].tolist()
+        table: Table | None
+        if self.sources is None:
+            exog, table, selection = self._from_arrays(data, wanted)
+        else:
+            table = Table(data)
+            exog, selection = self._from_formula(table, wanted, self.sources), table.selection
+        if not matrices.all_finite(exog):
+            matrices.check_finite(exog, [self.names[j] for j in wanted], selection, gaps=True)
+            exog[np.isnan(exog).any(axis=1)] = np.nan
+        explicit = per_row.given(rows)
+        for name in explicit:
+            if name not in (*needs, *self.per_row, *self.vectors):
+                raise ValueError(f"The model was fitted without {name}. Leave out {name}=.")
+        values = {name: self._per_row(name, explicit.get(name), table, selection) for name in needs}
+        return NewData(exog, values, selection.source_index)
+
+    def _from_formula(self, table: Table, wanted: list[int], sources: list[str | None]) -> Array:
+        exog = np.empty((len(table), len(wanted)), order="F")
+        copied = {j: source for j, c in enumerate(wanted) if (source := sources[c]) is not None}
+        _copy_numbers(table, copied, exog)
+        starts = [block.start for block in self.blocks]
+        values: dict[str, Array] = {}
+        incomplete = np.zeros(len(table), dtype=bool)
+        for j, column in enumerate(wanted):
+            if j in copied:
+                continue
+            block = self.blocks[bisect.bisect_right(starts, column) - 1]
+            for key in block.keys:
+                if key not in values:
+                    values[key] = self.factors[key].evaluate(table)
+                    if self.factors[key].levels is not None:
+                        incomplete |= values[key] < 0
+            with np.errstate(all="ignore"):
+                exog[:, j] = block.column(column, values)
+        exog[incomplete] = np.nan
+        return exog
+
+    def _from_arrays(self, data: Any, wanted: list[int]) -> tuple[Array, Table | None, Selection]:
+        width = len(self.names)
+        if isinstance(data, pd.Series) and self.named and width > 1:
+            data = data.to_frame().T
+        table = Table(data) if is_frame(data) else None
+        if table is not None and self.named:
+            exog = np.empty((len(table), len(wanted)), order="F")
+            sources = {j: self.names[column] for j, column in enumerate(wanted)}
+            for j, column in enumerate(wanted):
+                # add_constant() skips a single row, in which every column looks constant.
+                if self.constant and column == self.constant[0] and sources[j] not in table:
+                    exog[:, j] = self.constant[1]
+                    del sources[j]
+            _copy_numbers(table, sources, exog)
+            return exog, table, table.selection
+        matrix = (
+            matrices.from_array(data) if table is None else matrices.from_table(table, table.names)
+        )
+        if matrix.ndim == 1:
+            matrix = matrix[:, None] if width == 1 else matrix[None, :]
+        if matrix.shape[1] != width:
+            raise ValueError(
+                f"The new data have {matrix.shape[1]:,} columns, but the model has {width:,}: "
+                f"{listing(self.names)}. Pass them all, in that order, with any constant column."
+            )
+        index = data.index if isinstance(data, pd.Series) and width == 1 else None
+        selection = Selection(len(matrix), index) if table is None else table.selection
+        return matrix[:, wanted], table, selection
+
+    def _per_row(self, name: str, value: Any, table: Table | None, selection: Selection) -> Array:
+        expressions = self.per_row.get(name, [])
+        parts: list[Any] = []
+        if value is not None:
+            parts.append(_explicit(name, value, table, selection))
+            # It stands in for the fit's argument, to which the formula's offset() was added.
+            added = name == "offset" and name in self.arguments
+            expressions = expressions[name not in self.vectors :] if added else []
+        elif name in self.vectors or not expressions:
+            raise ValueError(
+                f"The model was fitted with {name}, so prediction needs it for the new rows too. "
+                f"Pass {name}=."
+            )
+        for expression in expressions:
+            assert table is not None  # Only formulas have expressions.
+            if absent := [column for column in expression.columns if column not in table]:
+                raise ValueError(
+                    f"Prediction needs the {name} of the new rows: add its column, or pass "
+                    f"{name}=. {table.not_found(absent[0])}"
+                )
+            found = _evaluate(expression, table, name in per_row.LABELS, 1)
+            parts.append(per_row.read_argument(name, found, expression.what))
+        if name in per_row.LABELS:
+            return _training_codes(per_row.combine(parts), self.strata_labels, name)
+        total = np.sum(parts, axis=0)
+        per_row.check_argument(name, total, selection, gaps=True)
+        return total
+
+    def state(self) -> dict[str, Any]:
+        """Describe the encoder for storage.
+
+        Returns
+        -------
+        dict
+            Built-in types and numeric arrays only.
+        """
+        factors = {
+            key: vars(factor) | {"expression": factor.expression.state()}
+            for key, factor in self.factors.items()
+        }
+        state = vars(self) | {
+            "blocks": [vars(block) for block in self.blocks],
+            "factors": factors,
+            "per_row": {name: [e.state() for e in group] for name, group in self.per_row.items()},
+        }
+        return copy.deepcopy(state)
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Encoder":
+        """Rebuild an encoder. Nothing is imported or evaluated until it encodes.
+
+        Parameters
+        ----------
+        state : Mapping
+            From `state`.
+
+        Returns
+        -------
+        Encoder
+            It codes new data as the original did.
+        """
+        factors = {
+            key: Factor(Expression(**saved["expression"]), saved["levels"], saved["width"])
+            for key, saved in state["factors"].items()
+        }
+        rebuilt = {
+            "blocks": [Block(**saved) for saved in state["blocks"]],
+            "factors": factors,
+            "per_row": {k: [Expression(**e) for e in v] for k, v in state["per_row"].items()},
+        }
+        return cls(**{**state, **rebuilt})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_state, (self.state(),)
+
+    # Copies must keep the user's functions, which the state cannot hold. Nothing ever changes.
+    def __copy__(self) -> "Encoder":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Encoder":
+        return self
+
+
+def _copy_numbers(table: Table, sources: dict[int, str], out: Array) -> None:
+    """Copy columns that were numbers in training, however they are stored now."""
+    table.require(list(sources.values()))
+    matrices.copy_columns(table, {j: n for j, n in sources.items() if n in table.numeric}, out)
+    for j, name in sources.items():
+        if name not in table.numeric:
+            out[:, j] = as_numbers(table.read(name), f"Column {name!r}")
+
+
+def _explicit(name: str, value: Any, table: Table | None, selection: Selection) -> Value:
+    """Read a per-row value given at prediction: a column, a vector, or one value for all rows."""
+    if isinstance(value, str) and table is not None and (value in table or name != "strata"):
+        value = table.column(value)
+    elif pd.api.types.is_scalar(value):
+        value = pd.Series([value] * len(selection))
+    elif name == "strata" and isinstance(value, list) and len(value) == len(selection):
+        value = pd.Series(value)  # Tuples of several strata columns must stay whole.
+    else:
+        value = selection.align(name, value)
+    return per_row.read_argument(name, value)
+
+
+def _evaluate(expression: Expression, table: Table, labels: bool, width: int) -> Value:
+    """Evaluate on new rows, leaving a gap wherever an input has one."""
+    evaluation = Evaluation(expression, table, training=False)
+    complete = ~evaluation.incomplete()
+    codes = np.full(len(table), -1, dtype=np.int64)
+    numbers = np.full((len(table), width) if width > 1 else len(table), np.nan)
+    if not complete.any():
+        return Labels(codes, [], "declared") if labels else numbers
+    if expression.stateful:  # Splines refuse gaps.
+        value = evaluation.value(np.flatnonzero(complete), labels=labels)
+    else:
+        value = evaluation.value(labels=labels)[complete]
+    if labels:
+        found = as_labels(value, expression.what)
+        codes[complete] = found.codes
+        return Labels(codes, found.levels, "declared")
+    value = as_numbers(value, expression.what)
+    if value.shape[1:] != numbers.shape[1:]:
+        raise ValueError(
+            f"{expression.what} had {width} column(s) in training, but now has shape {value.shape}."
+        )
+    gaps = expression.bare or expression.opaque
+    per_row.check_finite(expression.what, value, table.selection.narrow(complete), gaps=gaps)
+    numbers[complete] = value
+    return numbers
+
+
+def _training_codes(labels: Labels, levels: list[Any], what: str) -> Array:
+    codes, unseen = recode(labels, levels)
+    if unseen:
+        raise ValueError(
+            f"{what} has levels that the fit has not seen: {listing(unseen)}. Its training levels "
+            f"are {listing(levels, 10)}. Recode or drop those rows."
+        )
+    return codes

@@ -1,0 +1,220 @@
+"""Lay terms out as columns, in patsy's order and with its names and contrasts."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from patsy import Treatment
+from patsy.contrasts import code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
+
+from penreg._messages import listing
+from penreg._typing import Array
+from penreg.design.columns import Labels, Value
+from penreg.design.limits import check_size
+from penreg.design.parser import Term
+
+# The factors of one product of columns; each factor maps to whether all its levels get a column.
+Product = dict[str, bool]
+
+
+class _PatsyTerm(NamedTuple):
+    factors: Term
+
+
+@dataclass
+class Block:
+    """Adjacent columns of the design that are products of one column from each factor.
+
+    Each factor has a coding: None for numbers, a vector with the level that each column
+    indicates, or a contrast matrix with a row per level.
+    """
+
+    start: int
+    keys: list[str]
+    widths: list[int]
+    codings: list[Array | None]
+
+    @property
+    def stop(self) -> int:
+        """The column after the last."""
+        return self.start + math.prod(self.widths)
+
+    def column(self, column: int, values: Mapping[str, Array]) -> Any:
+        """Compute one column from each factor's numbers or level codes."""
+        rest = column - self.start
+        product: Any = 1.0
+        for key, width, coding in zip(self.keys, self.widths, self.codings, strict=True):
+            rest, own = divmod(rest, width)
+            value = values[key]
+            if coding is None:
+                product = product * (value if value.ndim == 1 else value[:, own])
+            elif coding.ndim == 1:
+                product = product * (value == coding[own])
+            else:
+                product = product * coding[value, own]
+        return product
+
+
+@dataclass
+class Layout:
+    """The columns of a design."""
+
+    names: list[str] = field(default_factory=list)
+    terms: dict[str, range] = field(default_factory=dict)
+    # For each column, the numeric column of the data that it copies; None if a block makes it.
+    sources: list[str | None] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+
+
+def lay_out(
+    terms: list[Term],
+    values: Mapping[str, Value],
+    labels: Mapping[str, str],
+    n_rows: int,
+    *,
+    baseline: bool,
+    intercept: bool,
+) -> Layout:
+    """Plan the columns. A key that is not in `values` is a numeric column of the data.
+
+    With `baseline`, factors are coded as if there were an intercept, whether or not it is kept.
+    """
+    planned = _plan([(), *terms] if baseline else terms, values)
+    if baseline and not intercept:
+        del planned[0]
+    _check_size(planned, values, n_rows)
+    layout = Layout()
+    names, sources = layout.names, layout.sources
+    for term, products in planned:
+        start = len(names)
+        if products is None:
+            name = labels.get(term[0], term[0])
+            names.append(name)
+            sources.append(term[0])
+        else:
+            name = ":".join(labels.get(key, key) for key in term) or "Intercept"
+            for product in products:
+                _add_block(layout, product, values, labels)
+        if len(names) > start:
+            layout.terms[name] = range(start, len(names))
+    if len(set(names)) < len(names):
+        twice = [name for name, count in Counter(names).items() if count > 1]
+        raise ValueError(
+            f"The design would have two columns named {listing(twice)}. "
+            "Rename or drop the data's column of that name."
+        )
+    return layout
+
+
+def _plan(terms: list[Term], values: Mapping[str, Value]) -> list[tuple[Term, Any]]:
+    """Order the terms and choose the products of each; None stands for a copied column."""
+    factors = {key for key, value in values.items() if isinstance(value, Labels)}
+    # Only terms with the same numeric factors can be redundant with each other.
+    groups: dict[Term, list[Term]] = {(): []}
+    for term in terms:
+        alone = len(term) == 1 and term[0] not in factors
+        numeric = term if alone else tuple(sorted(set(term) - factors))
+        groups.setdefault(numeric, []).append(term)
+    planned: list[tuple[Term, Any]] = []
+    for numeric, group in groups.items():
+        if len(group) == 1 and len(group[0]) == 1 and group[0][0] not in values:
+            planned.append((numeric, None))
+            continue
+        spanned: set[Any] = set()
+        for term in sorted(group, key=len):
+            choices = pick_contrasts_for_term(_PatsyTerm(term), set(numeric), spanned)
+            products = [
+                {key: full.get(key, True) for key in term if key in full or key in numeric}
+                for full in choices
+            ]
+            planned.append((term, None if len(term) == 1 and term[0] not in values else products))
+    return planned
+
+
+def _width(value: Value | None, full: bool) -> int:
+    if isinstance(value, Labels):
+        return len(value.levels) - (not full)
+    return 1 if value is None or value.ndim == 1 else value.shape[1]
+
+
+def _check_size(planned: list[tuple[Term, Any]], values: Mapping[str, Value], n_rows: int) -> None:
+    widths = {
+        term: sum(math.prod(_width(values.get(k), full) for k, full in p.items()) for p in products)
+        for term, products in planned
+        if products is not None
+    }
+    total = len(planned) - len(widths) + sum(widths.values())
+    advice = "Use fewer rows or terms."
+    if widths and widths[widest := max(widths, key=widths.__getitem__)] > 1:
+        advice = (
+            f"The term {':'.join(widest)} alone has {widths[widest]:,} columns: "
+            "merge its rare levels, or leave it out."
+        )
+    check_size(n_rows, total, advice)
+
+
+def _add_block(
+    layout: Layout, product: Product, values: Mapping[str, Value], labels: Mapping[str, str]
+) -> None:
+    codings, pieces = [], []
+    for key, full in product.items():
+        value, label = values.get(key), labels.get(key, key)
+        if isinstance(value, Labels):
+            coding, suffixes = _contrast(value, full, label)
+        else:
+            width = _width(value, full)
+            coding, suffixes = None, [f"[{i}]" for i in range(width)] if width > 1 else [""]
+        codings.append(coding)
+        pieces.append([label + suffix for suffix in suffixes])
+    block = Block(len(layout.names), list(product), [len(piece) for piece in pieces], codings)
+    # The first factor varies fastest.
+    names = [":".join(parts[::-1]) or "Intercept" for parts in itertools.product(*pieces[::-1])]
+    if names:
+        layout.blocks.append(block)
+        layout.names += names
+        layout.sources += [None] * len(names)
+
+
+def _contrast(factor: Labels, full: bool, label: str) -> tuple[Array, list[str]]:
+    """Return the coding of a factor and the suffix of each of its columns."""
+    levels, contrast = factor.levels, factor.contrast
+    if contrast is None or contrast is Treatment or type(contrast) is Treatment:
+        # Kept as a vector: patsy's matrix would take the square of the number of levels.
+        base = _baseline(levels, getattr(contrast, "reference", None), label)
+        shown = [code for code in range(len(levels)) if full or code != base]
+        prefix = "" if full else "T."
+        return np.array(shown, dtype=np.int64), [f"[{prefix}{levels[code]}]" for code in shown]
+    try:
+        coded = code_contrast_matrix(full, levels, contrast)
+        matrix = np.array(coded.matrix, dtype=float)
+    except Exception as error:
+        raise ValueError(
+            f"Cannot apply the contrast of {label} to the levels {listing(levels)}: {error}. "
+            "To choose the baseline, write C(x, Treatment('level'))."
+        ) from None
+    if len(matrix) != len(levels) or not np.isfinite(matrix).all():
+        raise ValueError(
+            f"The contrast of {label} needs one row of finite numbers for each level in the rows "
+            f"used: {listing(levels)}."
+        )
+    return matrix, list(coded.column_suffixes)
+
+
+def _baseline(levels: list[Any], reference: Any, label: str) -> int:
+    if reference is None:
+        return 0
+    if reference in levels:
+        return levels.index(reference)
+    # An integer is a position, except among numbers, where it is a level that went missing.
+    positional = isinstance(reference, int) and (reference < 0 or isinstance(levels[0], str))
+    if positional and -len(levels) <= reference < len(levels):
+        return reference % len(levels)
+    raise ValueError(
+        f"The baseline {reference!r} of {label} is not in the rows used. "
+        f"Choose one of {listing(levels, 10)}."
+    )

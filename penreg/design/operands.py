@@ -1,0 +1,98 @@
+"""Columns as a formula's code sees them, and the checked operations on them."""
+
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._messages import listing
+from penreg._typing import Array
+from penreg.design import text
+from penreg.design.columns import Labels, UnreadableError, interpret, is_missing
+from penreg.design.syntax import Use
+from penreg.design.table import Table
+
+
+def operand(table: Table, name: str, use: Use) -> tuple[Any, Array]:
+    """Return a column in a plain dtype, indexed from 0, and the mask of its gaps."""
+    stored = table.column(name)
+    if isinstance(stored, pd.DataFrame):
+        # The code picks columns from it, and their gaps show in the result.
+        return stored.reset_index(drop=True), np.zeros(len(stored), dtype=bool)
+    try:
+        value = table.read(name)
+    except UnreadableError:
+        series = pd.Series(stored).reset_index(drop=True)
+        return series, series.isna().to_numpy()
+    if use.as_number:
+        value = interpret(value, f"Column {name!r}", may_be_factor=False)
+    gaps = is_missing(value)
+    if isinstance(value, Labels):
+        return _labels_as_series(value, use), gaps
+    if value.ndim == 2:
+        return value.copy(), gaps
+    # Arithmetic gets floats, because integers overflow in silence. Codes stay exact.
+    if stored.dtype.kind in "iu" and not use.as_number and not gaps.any():
+        return pd.Series(np.array(stored, dtype=np.int64).ravel()), gaps
+    return pd.Series(value, copy=True), gaps
+
+
+def _labels_as_series(labels: Labels, use: Use) -> pd.Series:
+    if labels.kind == "declared":
+        return pd.Series(pd.Categorical.from_codes(labels.codes, labels.levels, labels.ordered))
+    if labels.kind == "text":
+        return pd.Series(labels.spread(labels.levels, None), dtype=object)
+    if use.handles_gaps:
+        return pd.Series(pd.arrays.BooleanArray(labels.codes == 1, labels.codes < 0))
+    return pd.Series(labels.codes == 1)  # Rows with a gap are masked afterwards.
+
+
+def count(value: Any) -> Any:
+    """Turn truth values into 0 and 1, and leave the rest."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    return value.astype(float) if kind == "b" else value
+
+
+def watch(value: Any, *, gaps: Array) -> Any:
+    """Add the rows in which `value` is missing to `gaps`, and pass it on."""
+    if isinstance(value, pd.Series | np.ndarray) and value.shape == gaps.shape:
+        gaps |= np.asarray(pd.isna(value))
+    return value
+
+
+def equal(left: Any, right: Any, wanted: bool, *, training: bool) -> Any:
+    """Evaluate `==` or `!=`."""
+    for column, constant in ((left, right), (right, left)):
+        if isinstance(column, pd.Series) and isinstance(constant, str | Number):
+            _check_comparable(column, [constant], training)
+    return left == right if wanted else left != right
+
+
+def isin(column: Any, constants: Any, *, training: bool) -> Any:
+    """Evaluate `x.isin(...)`."""
+    if isinstance(column, pd.Series):
+        _check_comparable(column, list(constants), training)
+    return column.isin(constants)
+
+
+def _check_comparable(column: pd.Series, constants: list[Any], training: bool) -> None:
+    """Refuse a comparison that fails only because of how the values are written."""
+    words = [constant for constant in constants if isinstance(constant, str)]
+    if column.dtype.kind in "mM" or (column.dtype.kind in "fiub" and not words):
+        return
+    values = column.dropna().unique().tolist()
+    cells = [value for value in values if isinstance(value, str)]
+    if values and constants and bool(cells) != bool(words):
+        raise ValueError(
+            f"it compares {listing(constants)} with a column that holds {listing(values)}, and "
+            "text never equals a number. Write the value as the column has it"
+        )
+    folded = {text.fold(word) for word in words}
+    if near := [cell for cell in cells if text.fold(cell) in folded and cell not in words]:
+        raise ValueError(
+            f"the column has {listing(near)}, which differs from {listing(words)} only in case "
+            "or spaces. Use one spelling, or compare .str.lower()"
+        )
+    if training and cells and not set(words) & set(cells):
+        raise ValueError(f"no row has {listing(words)}. The column holds {listing(cells)}")

@@ -1,0 +1,77 @@
+"""Encode the response, and check survival times."""
+
+import numpy as np
+
+from penreg._messages import listing
+from penreg._typing import Array
+from penreg.design import text
+from penreg.design.alignment import Selection
+from penreg.design.columns import Labels, Value, as_numbers, interpret
+from penreg.design.rows import check_finite, refuse
+
+
+def encode(
+    value: Value, name: str, selection: Selection, survival: bool
+) -> tuple[Array, str | None]:
+    """Return the response as new floats, with the label of the level coded 1 if it has levels."""
+    what = f"The {'survival time' if survival else 'response'} {name!r}"
+    if isinstance(value, Labels):
+        if survival and value.kind == "bool":
+            raise ValueError(f"{what} is True/False. The time comes first: Surv(time, event).")
+        value = as_numbers(value, what) if survival else interpret(value, what, may_be_factor=False)
+    if isinstance(value, Labels):
+        return _two_levels(value, what)
+    if value.ndim == 2 and (survival or value.shape[1] != 2):
+        other = "with the events in status=" if survival else "or two for successes and failures"
+        raise ValueError(f"{what} has {value.shape[1]} columns. Give one, {other}.")
+    check_finite(what, value, selection)
+    return np.array(value, order="C"), None
+
+
+def _two_levels(labels: Labels, what: str) -> tuple[Array, str]:
+    if len(labels.levels) != 2:
+        labels = labels.used()
+    if labels.kind == "text":
+        labels = labels.sorted(text.fold)  # Plain sorting would make "no" the success over "Yes".
+    levels = labels.levels
+    if len(levels) == 1:
+        raise ValueError(f"{what} is constant: every row used has {listing(levels)}.")
+    if len(levels) > 2 or text.fold(levels[0]) == text.fold(levels[1]):
+        shown = [s for s in labels.spellings if text.strip(str(s)) in levels] or levels
+        raise ValueError(
+            f"{what} must be numeric or have two distinct levels, but has {listing(shown, 10)}. "
+            "Merge the spellings of one level, as with .str.strip().str.lower(), or name the "
+            f"success, as in I(y == {levels[-1]!r})."
+        )
+    return labels.codes.astype(float), str(levels[1])
+
+
+def check_survival(time: Array, rows: dict[str, Array], selection: Selection) -> None:
+    """Check times and event codes, and add a status of all events to `rows` if it has none."""
+    remedy = "Correct or drop those rows, or measure time from an earlier origin"
+    refuse(time < 0, time, selection, "The survival time must not be negative", remedy)
+    if "entry" in rows:
+        entry = rows["entry"]
+        refuse(entry < 0, entry, selection, "The start time must not be negative", remedy)
+        if (late := entry >= time).any():
+            raise ValueError(
+                f"Each start time must be before its stop time, but start >= stop in "
+                f"{selection.show(late)} (the first has start {entry[late][0]:g} and stop "
+                f"{time[late][0]:g}). Correct or drop those rows; the order is "
+                "Surv(start, stop, event)."
+            )
+    status = rows.setdefault("status", np.ones(len(time)))
+    if ((status != 0) & (status != 1)).any():
+        codes = np.unique(status).tolist()
+        remedy = f"Say which code is the event, as in Surv(time, status == {codes[-1]:g})."
+        if len(codes) > 10:
+            remedy = "Check the order: Surv(time, event) or Surv(start, stop, event)."
+        raise ValueError(
+            f"The event status must be 0/1 or True/False, but has the codes {listing(codes)}. "
+            + remedy
+        )
+    if not status.any():
+        raise ValueError(
+            f"There are no events: the status is 0 or False in all {len(status):,} rows used. "
+            "Code events as 1 or True, and censored rows as 0 or False."
+        )

@@ -1,0 +1,103 @@
+"""What a model gets from a formula or from arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from penreg._typing import Array
+from penreg.design.alignment import Selection
+from penreg.design.columns import as_labels
+from penreg.design.encoder import Encoder
+from penreg.design.rows import combine, read_argument
+from penreg.design.table import Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """The checked arrays of one model, after rows were dropped.
+
+    Attributes
+    ----------
+    exog : ndarray
+        Finite, contiguous floats, with the intercept's column. May be the caller's own array.
+    names : list of str
+        The unique name of each column.
+    terms : Mapping
+        The columns of each term.
+    intercept : int or None
+        The column of the intercept.
+    response : ndarray
+        One column, or successes and failures; the stop time of survival data.
+    response_name : str
+        Its name.
+    success : str or None
+        The level coded 1, if the response had levels.
+    rows : dict
+        The per-row arguments that were given. Labels are codes from 0, in sorted order.
+    strata_labels : list
+        The label of each stratum's code.
+    labelled : bool
+        Whether the input had names.
+    n_missing, n_weightless : int
+        How many rows were dropped as incomplete, and for weight 0.
+    formula : str or None
+        The formula as given.
+    encoder : Encoder
+        Builds the same columns from new data.
+    """
+
+    exog: Array
+    names: list[str]
+    terms: Mapping[str, Sequence[int]]
+    intercept: int | None
+    response: Array
+    response_name: str
+    success: str | None
+    rows: dict[str, Array]
+    strata_labels: list[Any]
+    labelled: bool
+    n_missing: int
+    n_weightless: int
+    formula: str | None
+    encoder: Encoder
+    _selection: Selection
+    _table: Table | None = field(default=None)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """Labels of the rows kept, or their positions if the input had no labels."""
+        return self._selection.index
+
+    def align(self, name: str, value: Any) -> Array:
+        """Read labels that arrive after the design was built, such as groups or folds.
+
+        Parameters
+        ----------
+        name : str
+            What to call the argument in a message.
+        value : str, Series or vector
+            A column's name, a Series to align by index, or one label for each row given or kept.
+
+        Returns
+        -------
+        ndarray
+            For each row kept, a code from 0, in the sorted order of the labels.
+        """
+        if not isinstance(value, str):
+            values = self._selection.align(name, value)
+        elif self._table is None:
+            raise ValueError(
+                f"{name}={value!r} names a column, but there is no frame. Pass a vector."
+            )
+        else:
+            values = self._table.column(value)
+        labels = as_labels(read_argument("cluster", values, name), name)
+        if (gaps := labels.codes < 0).any():
+            raise ValueError(
+                f"{name} is missing in {self._selection.show(gaps)}, which the model uses. "
+                "Give every row a label, or drop those rows before building the model."
+            )
+        return combine([labels]).codes
