@@ -44,7 +44,7 @@ def load(name: str) -> pd.DataFrame:
     """
     name = choose("data set", name, _FACTORS)
     factors = {column: pd.CategoricalDtype(levels) for column, levels in _FACTORS[name].items()}
-    return pd.read_csv(_folder() / f"{name}.csv", dtype=factors, float_precision="round_trip")
+    return pd.read_csv(_folder() / f"{name}.csv", dtype=factors)
 
 
 def describe(name: str) -> str:

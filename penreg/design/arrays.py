@@ -77,7 +77,8 @@ def from_arrays(
     if not finite:
         labels = names or _default_names(matrix.shape[1], matrices.find_constant(matrix))
         gaps |= matrices.gaps_by_column(matrix, labels, selection)
-    selection = selection.narrow(per_row.complete_rows(gaps, selection, missing))
+    if any(map(np.count_nonzero, gaps.values())):
+        selection = selection.narrow(per_row.complete_rows(gaps, selection, missing))
     if selection is not everything:
         n_missing = len(everything) - n_weightless - len(selection)
         matrix = matrix[selection.positions]

@@ -200,8 +200,11 @@ def interpret(value: Value, what: str, *, may_be_factor: bool) -> Value:
     """Turn text that spells numbers into numbers, and refuse text that nearly does."""
     if not isinstance(value, Labels) or value.kind != "text":
         return value
-    value = value.used()
+    everywhere, value = value.levels, value.used()
     if all(map(text.is_number, value.levels)):
+        if may_be_factor and not all(map(text.is_number, everywhere)):
+            # The cell that made this column text sits in a dropped row, such as a row of units.
+            raise ValueError(text.not_numbers_message(what, everywhere))
         # Padding shows that a reader, not the user, made text of them.
         if may_be_factor and not value.spellings:
             text.check_codes(what, value.levels)

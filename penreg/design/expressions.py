@@ -242,6 +242,8 @@ class Evaluation:
         hint = ""
         if "^" in code:
             hint = " Write a power as **, not ^."
+        elif "is ambiguous" in reason:
+            hint = " Join comparisons with & or |, as in (x > 1) & (x < 5)."
         elif isinstance(error, TypeError) and ("|" in code or "&" in code):
             hint = " Use & and | between comparisons in parentheses; there are no random effects."
         elif words := [

@@ -7,7 +7,7 @@ import numpy as np
 
 from penreg._messages import choose, listing
 from penreg._typing import Array
-from penreg.design import matrices, response, text
+from penreg.design import matrices, parser, response, spreadsheets, text
 from penreg.design import rows as per_row
 from penreg.design.alignment import Selection, select
 from penreg.design.columns import Labels, Value, as_numbers, interpret, is_missing
@@ -59,10 +59,12 @@ def from_formula(
         Levels, knots and means come from the rows kept.
     """
     missing = choose("missing", missing, ("drop", "raise"))
+    sides = parser.split(formula)
     table, arguments = Table(data), per_row.given(rows)
+    spreadsheets.check_shifted(table.frame)
     if subset is not None:
         _apply_subset(table, subset, namespace)
-    spec = Specification(formula, table, namespace, arguments, survival)
+    spec = Specification(sides, table, namespace, arguments, survival)
     vectors = {name: value for name, value in arguments.items() if not isinstance(value, str)}
     sample = _Sample(table, spec, vectors, missing)
     selection = table.selection
@@ -77,6 +79,7 @@ def from_formula(
         spec.terms, values, spec.labels, len(table), baseline=spec.intercept, intercept=intercept
     )
     exog = _fill(layout, values, table, sample.finite)
+    spreadsheets.check_totals(y, exog, selection)
     encoder = Encoder(
         names=layout.names,
         sources=layout.sources,
@@ -162,7 +165,7 @@ class _Sample:
         gaps = {name: is_missing(value) for name, value in self._vectors.items()}
         numeric = [key for key in self._spec.keys if key in table.numeric]
         table.require(numeric)
-        self.finite = True
+        numeric, self.finite = table.suspects(numeric), True
         for start, cells in table.chunks(numeric, selection):
             if not matrices.all_finite(cells):
                 self.finite = False

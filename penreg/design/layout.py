@@ -84,21 +84,21 @@ def lay_out(
 
     With `baseline`, factors are coded as if there were an intercept, whether or not it is kept.
     """
-    planned = _plan([(), *terms] if baseline else terms, values)
+    ordered, products = _plan([(), *terms] if baseline else terms, values)
     if baseline and not intercept:
-        del planned[0]
-    _check_size(planned, values, n_rows)
+        del ordered[0], products[()]
+    _check_size(len(ordered), products, values, n_rows)
     layout = Layout()
     names, sources = layout.names, layout.sources
-    for term, products in planned:
+    for term in ordered:
         start = len(names)
-        if products is None:
+        if term not in products:
             name = labels.get(term[0], term[0])
             names.append(name)
             sources.append(term[0])
         else:
             name = ":".join(labels.get(key, key) for key in term) or "Intercept"
-            for product in products:
+            for product in products[term]:
                 _add_block(layout, product, values, labels)
         if len(names) > start:
             layout.terms[name] = range(start, len(names))
@@ -111,29 +111,38 @@ def lay_out(
     return layout
 
 
-def _plan(terms: list[Term], values: Mapping[str, Value]) -> list[tuple[Term, Any]]:
-    """Order the terms and choose the products of each; None stands for a copied column."""
+def _plan(
+    terms: list[Term], values: Mapping[str, Value]
+) -> tuple[list[Term], dict[Term, list[Product]]]:
+    """Order the terms, and choose the products of those that are not just a copied column."""
     factors = {key for key, value in values.items() if isinstance(value, Labels)}
-    # Only terms with the same numeric factors can be redundant with each other.
-    groups: dict[Term, list[Term]] = {(): []}
+    # Only terms with the same numeric factors can be redundant with each other. A copied column
+    # that is alone in its group gets no list: 10,000 lists would wake the garbage collector.
+    groups: dict[Term, list[Term] | None] = {(): []}
     for term in terms:
-        alone = len(term) == 1 and term[0] not in factors
-        numeric = term if alone else tuple(sorted(set(term) - factors))
-        groups.setdefault(numeric, []).append(term)
-    planned: list[tuple[Term, Any]] = []
+        copied = len(term) == 1 and term[0] not in values
+        numeric = term if copied else tuple(sorted(set(term) - factors))
+        if numeric in groups:
+            group = groups[numeric]
+            groups[numeric] = [numeric, term] if group is None else [*group, term]
+        else:
+            groups[numeric] = None if copied else [term]
+    ordered: list[Term] = []
+    products: dict[Term, list[Product]] = {}
     for numeric, group in groups.items():
-        if len(group) == 1 and len(group[0]) == 1 and group[0][0] not in values:
-            planned.append((numeric, None))
+        if group is None:
+            ordered.append(numeric)
             continue
         spanned: set[Any] = set()
         for term in sorted(group, key=len):
+            ordered.append(term)
             choices = pick_contrasts_for_term(_PatsyTerm(term), set(numeric), spanned)
-            products = [
-                {key: full.get(key, True) for key in term if key in full or key in numeric}
-                for full in choices
-            ]
-            planned.append((term, None if len(term) == 1 and term[0] not in values else products))
-    return planned
+            if len(term) != 1 or term[0] in values:
+                products[term] = [
+                    {key: full.get(key, True) for key in term if key in full or key in numeric}
+                    for full in choices
+                ]
+    return ordered, products
 
 
 def _width(value: Value | None, full: bool) -> int:
@@ -142,13 +151,14 @@ def _width(value: Value | None, full: bool) -> int:
     return 1 if value is None or value.ndim == 1 else value.shape[1]
 
 
-def _check_size(planned: list[tuple[Term, Any]], values: Mapping[str, Value], n_rows: int) -> None:
+def _check_size(
+    n_terms: int, products: dict[Term, list[Product]], values: Mapping[str, Value], n_rows: int
+) -> None:
     widths = {
-        term: sum(math.prod(_width(values.get(k), full) for k, full in p.items()) for p in products)
-        for term, products in planned
-        if products is not None
+        term: sum(math.prod(_width(values.get(k), full) for k, full in p.items()) for p in own)
+        for term, own in products.items()
     }
-    total = len(planned) - len(widths) + sum(widths.values())
+    total = n_terms - len(widths) + sum(widths.values())
     advice = "Use fewer rows or terms."
     if widths and widths[widest := max(widths, key=widths.__getitem__)] > 1:
         advice = (

@@ -30,6 +30,8 @@ def tokenize(formula: str) -> list[str]:
     for piece in _PIECE.findall(formula):
         if piece[0] == "`" and len(piece) > 1:
             piece = f"Q({piece[1:-1]!r})"
+        if "#" in piece and piece[0] not in "'\"" and not piece.startswith("Q("):
+            raise ValueError("A formula cannot hold '#'. Quote such a name, as in Q('# visits').")
         structural = piece in _OPERATORS or piece == ")" or (piece == "(" and not code.strip())
         if depth == 0 and structural:
             tokens += [code.strip(), piece]
@@ -68,6 +70,11 @@ def split(formula: str) -> tuple[list[str], list[str]]:
             parts.append("")
         else:
             parts[-1] += token
+    if not all(parts):
+        raise ValueError("The response lacks a column beside its '+'.")
+    # In "a + b > 3" the plus is arithmetic, not successes + failures.
+    if any(re.search("[<>=]", re.sub(r"\(.*\)", "", part)) for part in parts):
+        parts = ["+".join(parts)]
     return parts, tokens[at + 1 :]
 
 

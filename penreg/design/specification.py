@@ -39,7 +39,7 @@ class Specification:
 
     def __init__(
         self,
-        formula: str,
+        sides: tuple[list[str], list[str]],
         table: Table,
         namespace: Mapping[str, Any],
         arguments: Mapping[str, Any],
@@ -55,7 +55,7 @@ class Specification:
             if isinstance(value, str):
                 table.require([value])
                 self.per_row[name] = [self._bind(value)]
-        left, right = parser.split(formula)
+        left, right = sides
         self.response = self._read_response(left)
         for token in dict.fromkeys(right):
             self._read_special(token)

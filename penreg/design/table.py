@@ -91,6 +91,18 @@ class Table:
                 cells = piece.astype(float).to_numpy()
             yield start, rows.take(cells)
 
+    def suspects(self, names: list[str]) -> list[str]:
+        """Narrow numeric columns down to those that may hold NaN or infinity."""
+        if 2 * len(names) < max(200, len(self.names)) or not all(
+            isinstance(dtype, np.dtype) or dtype.kind == "O" for dtype in set(self.dtypes)
+        ):
+            return names
+        # For most of a wide frame, pandas' own sums are quicker than fetching the columns.
+        with np.errstate(all="ignore"):
+            sums = self.frame.sum(numeric_only=True, skipna=False)
+        bad = set(map(str, sums.index[~np.isfinite(sums.to_numpy(complex))]))
+        return [name for name in names if name in bad]
+
     def twin(self, name: str) -> str | None:
         """Find the column that `name` spells but for case, spaces or a byte-order mark."""
         folded = text.fold(name)

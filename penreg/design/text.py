@@ -1,6 +1,7 @@
 """Judge what a column of text really holds: labels, numbers, or numbers gone wrong."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +25,9 @@ _NUMERAL = re.compile(
 )
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3})\3\d{2,4})\b.*", re.I)
 _WITH_UNIT = re.compile(r"([A-Z]{3} |\W{0,2})\d.*")
-_GAP_MARKS = {"na", "n/a", "n.a.", "#n/a", "nan", "<na>", "null", ".", "?", "-", "--", "#value!"}
+# What clings to a label when it is typed or pasted: colour codes, quotes, a full stop.
+_DEBRIS = re.compile(r"""\x1b\[[\d;]*m|^["'*]+(?=\w)|(?<=\w)[.,;"'*]+$""")
+_GAP_MARKS = {"na", "n/a", "n.a", "#n/a", "nan", "<na>", "null", ".", "?", "-", "--", "#value!"}
 
 
 def strip(cell: str) -> str:
@@ -100,11 +103,12 @@ def check_levels(what: str, levels: list[Any]) -> None:
     groups = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            groups[fold(level)].append(level)
+            groups[fold(_DEBRIS.sub("", unicodedata.normalize("NFKC", level)))].append(level)
     if twins := [level for group in groups.values() if len(group) > 1 for level in group]:
         warn(
-            f"{what} has levels that differ only in case or spaces: {listing(twins, 8)}. They "
-            "were kept apart. If they are the same, clean the column, as with .str.lower().",
+            f"{what} has levels that differ only in case or spaces, or in stray marks: "
+            f"{listing(twins, 8)}. They were kept apart. If they are the same, clean the column, "
+            "as with .str.lower().",
             DataWarning,
         )
     marks = [level for key, group in groups.items() if key in _GAP_MARKS for level in group]

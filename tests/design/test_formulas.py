@@ -81,7 +81,9 @@ def test_removing_what_is_not_there(build, frame):
         build("y ~ . - C(g)", frame)
 
 
-@pytest.mark.parametrize("name", ["my x", "2nd", "âge", "class", 7, "a.b", "a-b", "it's", "C"])
+@pytest.mark.parametrize(
+    "name", ["my x", "2nd", "âge", "class", 7, "a.b", "a-b", "it's", "C", "# n"]
+)
 def test_unusual_names(build, frame, name):
     data = frame[["y", "x"]].rename(columns={"x": name})
     assert build("y ~ .", data).names == ["Intercept", str(name)]
@@ -126,6 +128,9 @@ def test_arithmetic_does_not_depend_on_dtype(build):
     [
         ("x + z", "needs a response"),
         ("y ~ x ~ z", "one '~'"),
+        ("y + ~ x", "lacks a column"),
+        ("y ~ x # + z", "cannot hold '#'"),
+        ("y ~ I(1 < x < 5)", "Join comparisons"),
         ("y ~ x +", "lacks a term at its end"),
         ("y ~ (x + z", "brackets"),
         ("y ~ (x) z", "lacks an operator"),

@@ -264,3 +264,38 @@ def test_saved_index_and_repeated_header_names(build, births):
     twice = births[["low", "age", "low"]].to_csv(index=False)
     with pytest.warns(DataWarning, match=r"'low\.1'"):
         build("low ~ .", pd.read_csv(io.StringIO(twice)))
+
+
+@pytest.mark.parametrize("twin", ["café.", "cafe\u0301", "\x1b[1mcafé\x1b[0m", '"café"'])
+def test_levels_that_differ_in_stray_marks(build, frame, twin):
+    with pytest.warns(DataWarning, match="stray marks"):
+        build("y ~ g", frame.assign(g=["café", twin, "tea"] * 20))
+
+
+def test_signs_tell_levels_apart(build, frame):
+    assert len(build("y ~ g", frame.assign(g=["A+", "A-", "A"] * 20)).names) == 3
+
+
+def test_row_of_units(build):
+    data = pd.read_csv(io.StringIO("y,x\n,kg\n1,5\n2,7\n4,9\n"))
+    with pytest.raises(ValueError, match=r"'x' should hold numbers.*'kg'"):
+        build("y ~ x", data)
+
+
+def test_row_of_totals(build, frame):
+    data = frame[["y", "x", "z"]].copy()
+    data.loc[60] = data.sum()
+    with pytest.warns(DataWarning, match="row of totals"):
+        build("y ~ .", data)
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_rows_that_end_with_a_separator(build, request, study):
+    header, *lines = request.getfixturevalue(study).to_csv(index=False).split()
+    data = pd.read_csv(io.StringIO(header + "\n" + ",\n".join(lines) + ",\n"))
+    with pytest.warns(DataWarning, match="index_col=False"):
+        build(f"{data.columns[0]} ~ 1", data)
+
+
+def test_a_sum_in_a_comparison_is_one_response(build, frame):
+    assert_array_equal(build("k + x > 6 ~ z", frame).response, frame.k + frame.x > 6)

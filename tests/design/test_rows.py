@@ -173,12 +173,20 @@ def test_forms_of_a_survival_formula(build):
     heart = datasets.load("heart")
     designs = [
         build("Surv(start, stop, event) ~ age + C(transplant) + strata(surgery)", heart),
-        build("Surv(start, event=event, time2=stop) ~ 0 + age + C(transplant)", heart, strata="surgery"),
         build(
-            "stop ~ age + C(transplant)", heart, survival=True,
-            status="event", entry=heart.start, strata="surgery",
+            "Surv(start, event=event, time2=stop) ~ 0 + age + C(transplant)",
+            heart,
+            strata="surgery",
         ),
-    ]  # fmt: skip
+        build(
+            "stop ~ age + C(transplant)",
+            heart,
+            survival=True,
+            status="event",
+            entry=heart.start,
+            strata="surgery",
+        ),
+    ]
     for design in designs:
         assert (design.names, design.strata_labels) == (["C(transplant)[T.1]", "age"], [0, 1])
         assert_array_equal(design.response, heart.stop)
