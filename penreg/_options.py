@@ -1,0 +1,55 @@
+"""Checks shared by the small option objects of `penalties` and `tuning`."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, ClassVar, Self
+
+from penreg._messages import choose
+
+
+def number(name: str, value: Any, valid: Callable[[float], bool], wanted: str) -> float:
+    """Return `value` as a float, or raise an error that says what is `wanted`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be {wanted}, not {value!r}.")
+    if not (math.isfinite(value) and valid(float(value))):
+        raise ValueError(f"{name} must be {wanted}, not {float(value):g}.")
+    return float(value)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """Return `value` as an int of at least `least`, or raise."""
+    message = f"{name} must be a whole number of at least {least}, not {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(message)
+    if int(value) < least:
+        raise ValueError(message)
+    return int(value)
+
+
+class Named:
+    """An option that users give as an object or by name.
+
+    Each family of options has its own `registry`, which subclasses join by
+    listing their `names`.
+    """
+
+    registry: ClassVar[dict[str, Callable[[], Any]]]
+    argument: ClassVar[str]
+    names: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        for name in vars(cls).get("names", ()):
+            cls.registry[name] = cls
+
+    @classmethod
+    def resolve(cls, option: Any) -> Self:
+        """Return the object that `option` is or names."""
+        if isinstance(option, cls):
+            return option
+        if isinstance(option, type) and issubclass(option, cls):
+            raise TypeError(f"{cls.argument} got a class. Call it: {option.__name__}().")
+        return cls.registry[choose(cls.argument, option, cls.registry)]()
+
+    def _set(self, field: str, value: Any) -> None:
+        object.__setattr__(self, field, value)

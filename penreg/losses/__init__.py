@@ -1,0 +1,1 @@
+"""Losses as functions of the linear predictor. This room sees arrays only."""

@@ -1,0 +1,211 @@
+"""What every loss offers to the rooms above."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses.data import LossData
+from penreg.losses.dispatch import evaluate
+
+_CHUNK = 1 << 18  # elements of a temporary that should stay in cache
+
+
+class Deviance(NamedTuple):
+    """Minus twice the log-likelihood as `factor * f(mean loss) + constant`."""
+
+    factor: float
+    logarithmic: bool
+    constant: float
+
+    def __call__(self, loss: Any) -> Any:
+        """Convert mean losses."""
+        return self.factor * (np.log(loss) if self.logarithmic else loss) + self.constant
+
+
+@dataclass(eq=False, kw_only=True)
+class Loss(ABC):
+    """A weighted loss of the linear predictor `eta`, which leaves the offset out.
+
+    Values and derivatives are those of the *mean* loss. Every array field has
+    one entry a row. An instance holds scratch space, so threads do not share one.
+    """
+
+    y: Array
+    weights: Array
+    offset: Array | None = None
+    #: How many observations each row stands for; already part of `weights`.
+    counts: Array | None = None
+
+    #: The loss ignores a shift of `eta`, so columns are centred without an intercept.
+    shift_invariant: ClassVar[bool] = False
+
+    @cached_property
+    def data(self) -> LossData:
+        """The arrays for the compiled solver."""
+        return self._pack()
+
+    @abstractmethod
+    def _pack(self) -> LossData: ...
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def take(self, rows: Array | None, counts: Array | None = None) -> Self:
+        """Return a new loss on some rows (None: all), with new frequencies if given."""
+        state = self.__getstate__()
+        if rows is not None:
+            state = {k: v[rows] if isinstance(v, np.ndarray) else v for k, v in state.items()}
+        if counts is not None:
+            old = 1.0 if state["counts"] is None else state["counts"]
+            state.update(weights=state["weights"] / old * counts, counts=counts)
+        return type(self)(**state)
+
+    @cached_property
+    def total(self) -> float:
+        """The sum of the weights."""
+        return float(self.weights.sum())
+
+    @cached_property
+    def nobs(self) -> float:
+        """The number of observations."""
+        return float(len(self.y) if self.counts is None else self.counts.sum())
+
+    @property
+    def effective_nobs(self) -> float:
+        """The n in BIC's logarithm."""
+        return self.nobs
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether this is least squares."""
+        return False
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the gradient exists everywhere."""
+        return True
+
+    @property
+    def separation_level(self) -> float:
+        """The curvature below which an estimate has run to infinity; 0 if none can."""
+        return 0.0
+
+    @property
+    def saturates(self) -> bool:
+        """Whether a loss near zero means separation, as for a binary response."""
+        return False
+
+    @property
+    def needs_dispersion(self) -> bool:
+        """Whether model-based errors need an estimated `dispersion`."""
+        return False
+
+    def nuisance(self) -> dict[str, Any]:
+        """Return the fields that a pilot fit may fill in."""
+        return {}
+
+    def with_offset(self, eta: Array) -> Array:
+        """Add the offset."""
+        return eta if self.offset is None else eta + self.offset
+
+    def evaluate(self, eta: Array) -> tuple[float, Array]:
+        """Return the mean loss and its derivative in `eta`."""
+        score = np.empty(len(self.y))
+        return evaluate(self.data, np.require(eta, float, ["C", "W"]), score, False), score
+
+    def value(self, eta: Array) -> float:
+        """Return the mean loss."""
+        return self.evaluate(eta)[0]
+
+    @abstractmethod
+    def curvature(self, eta: Array) -> Array:
+        """Return each row's share of the information: expected, where that differs."""
+
+    def information(self, eta: Array, columns: Array) -> Array:
+        """Return the mean information matrix of `columns`, which holds one column a row."""
+        return weighted_gram(columns, self.curvature(eta))
+
+    def gram(self, columns: Array) -> Array:
+        """Return a matrix that is singular just when the columns' effects are confounded."""
+        return weighted_gram(columns, self.weights / self.total)
+
+    def row_scores(self, eta: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield, for runs of rows, their contributions to the gradient of the mean loss."""
+        score = self.evaluate(eta)[1]
+        for rows in chunks(columns):
+            yield rows, columns[:, rows] * score[rows]
+
+    def dispersion(self, eta: Array, size: float) -> float:
+        """Estimate the variance of the total score over the total information."""
+        return 1.0
+
+    @abstractmethod
+    def deviance(self, scale: float | None) -> Deviance:
+        """Return the criteria's D, for a dispersion that is fixed or (None) left to the loss."""
+
+    def centre(self) -> float:
+        """Return a value to take from the response and give to the intercept, for accuracy."""
+        return 0.0
+
+    def start(self) -> float:
+        """Return a first guess at the intercept."""
+        return 0.0
+
+    def row_order(self) -> Array | None:
+        """Return the order of rows that is fastest to work in, if any is."""
+        return None
+
+    def classes(self) -> Array | None:
+        """Return the labels by which folds are stratified."""
+        return None
+
+    def problem(self) -> str | None:
+        """Say why no model can be fitted to these rows, if so."""
+        if self.offset is None and self.y.min() == self.y.max():
+            return f"the response is {self.y[0]:g} in every row"
+        return None
+
+    def held_out(self, eta: Array, train: "Loss", rows: Array, test: "Loss", rest: Array) -> float:
+        """Return the total loss of `test`, the rows `rest`, after a fit to `train`, the `rows`."""
+        return test.total * test.value(eta[rest])
+
+    @abstractmethod
+    def simulate(self, eta: Array, dispersion: float, rng: np.random.Generator) -> Self:
+        """Return this loss with a response drawn from the fitted model."""
+
+    def residuals(self, eta: Array) -> Array:
+        """Return errors that are exchangeable under the model, for the residual bootstrap."""
+        raise ValueError(
+            'kind="residual" serves Gaussian and robust models only. Use "pairs" or "parametric".'
+        )
+
+    def with_residuals(self, eta: Array, residuals: Array) -> Self:
+        """Return this loss with the response that has these `residuals`."""
+        return replace(self, y=self.with_offset(eta) + residuals)
+
+
+def chunks(columns: Array) -> Iterator[slice]:
+    """Cut the rows of a design into runs, so that no temporary is as large as the design."""
+    width = max(256, _CHUNK // max(len(columns), 1))
+    return (slice(start, start + width) for start in range(0, columns.shape[1], width))
+
+
+def weighted_gram(columns: Array, weights: Array) -> Array:
+    """Return `columns @ diag(weights) @ columns.T`."""
+    low, high = weights.min(), weights.max()
+    if low == high:
+        return low * (columns @ columns.T)
+    gram = np.zeros((len(columns), len(columns)))
+    for rows in chunks(columns):
+        part = columns[:, rows]
+        if low < 0.0:
+            gram += (part * weights[rows]) @ part.T
+        else:
+            part = part * np.sqrt(weights[rows])
+            gram += part @ part.T
+    return gram

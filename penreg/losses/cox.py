@@ -1,0 +1,248 @@
+"""Minus the log partial likelihood of Cox's model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses import cox_kernels, data
+from penreg.losses.base import Deviance, Loss
+from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, OPEN, SUMS
+from penreg.losses.dispatch import apply_curvature, evaluate
+
+_PANEL = 1 << 23  # elements of the temporary in which a Hessian is built
+
+
+class Baseline(NamedTuple):
+    """Cumulative hazards at each stratum's event times, for a linear predictor of `reference`."""
+
+    strata: Array
+    times: Array
+    hazard: Array
+    reference: float
+
+
+@dataclass(eq=False, kw_only=True)
+class CoxLoss(Loss):
+    """The partial likelihood, with rows at risk on (entry, time]. `y` is the event indicator."""
+
+    time: Array
+    entry: Array | None = None
+    strata: Array | None = None
+    efron: bool = True
+
+    shift_invariant: ClassVar[bool] = True
+
+    def _keys(self) -> tuple[Array, Array | None, int]:
+        """Code stratum and time as one integer that grows as time runs backwards."""
+        n = len(self.y)
+        both = self.time if self.entry is None else np.concatenate([self.time, self.entry])
+        distinct, rank = np.unique(both, return_inverse=True)
+        span = len(distinct) + 1
+        base = span - 2 + (0 if self.strata is None else self.strata * span)
+        return base - rank[:n], None if self.entry is None else base - rank[n:], span
+
+    def _pack(self) -> data.LossData:
+        packed = data.pack(data.COX, self.y, self.weights, self.offset)
+        stop, start, span = self._keys()
+        events = self.y > 0
+        strata = np.zeros(1, int) if self.strata is None else np.unique(self.strata)
+        closers = strata * span + span - 1
+        keys, group, deaths = np.unique(
+            np.concatenate([stop[events], closers]), return_inverse=True, return_counts=True
+        )
+        weight = np.bincount(group[: -len(closers)], packed.rows[data.WEIGHT, events], len(keys))
+        widths = deaths if self.efron else np.ones_like(deaths)
+        firsts = np.cumsum(widths) - widths
+        heads, width = np.repeat(firsts, widths), np.repeat(widths, widths)
+
+        slots = np.zeros((cox_kernels.SLOT_ROWS, len(heads)))
+        slots[EVENTS] = np.repeat(weight, widths) / width
+        slots[FRACTION] = (np.arange(len(heads)) - heads) / width
+        slots[OPEN] = np.repeat(weight > 0, widths)
+        links = np.zeros((3, max(len(stop), len(heads))), np.uint32)
+        leave = stop // span * span + span - 1 if start is None else start
+        links[ENTER, : len(stop)] = firsts[np.searchsorted(keys, stop)]
+        links[LEAVE, : len(stop)] = firsts[np.searchsorted(keys, leave)]
+        links[HEAD, : len(heads)] = heads
+
+        live = slots[OPEN] > 0
+        alone = (slots[EVENTS] * width * (1 - slots[FRACTION]))[live]
+        packed.knobs["constant"] = -slots[EVENTS, live] @ np.log(alone)
+        packed.knobs["tied"] = len(heads) > len(keys)
+        packed.knobs["delayed"] = start is not None
+        return packed._replace(links=links, slots=slots)
+
+    @property
+    def effective_nobs(self) -> float:
+        """The number of events."""
+        return float(self.y.sum())
+
+    @property
+    def separation_level(self) -> float:
+        """The share of its information below which a direction's likelihood is monotone."""
+        return 1e-8
+
+    @property
+    def saturates(self) -> bool:
+        """True: a loss of zero means that the predictor ranks every event first."""
+        return True
+
+    def deviance(self, scale: float | None) -> Deviance:
+        """Return minus twice the log partial likelihood, with weights of mean 1."""
+        n, events = self.nobs, self.data.slots[EVENTS].sum()
+        constant = events * np.log(n) - self.data.knobs["constant"][0]
+        return Deviance(2 * n, False, float(2 * n * constant))
+
+    def row_order(self) -> Array:
+        """Return the rows by stratum and falling time, the order of the running sums."""
+        order = np.argsort(-self.time)
+        return order if self.strata is None else order[np.argsort(self.strata[order], kind="stable")]
+
+    def classes(self) -> Array:
+        """Return the event indicator."""
+        return self.y
+
+    def problem(self) -> str | None:
+        """Say that there are no events, if so."""
+        return None if self.y.any() else "there are no events"
+
+    def held_out(self, eta: Array, train: Loss, rows: Array, test: Loss, rest: Array) -> float:
+        """Return the loss of all rows less that of the training rows."""
+        return self.total * self.value(eta) - train.total * train.value(eta[rows])
+
+    def _hold(self, eta: Array) -> tuple[Array, Array]:
+        """Hold the curvature at `eta`; return the rows' weighted risks and their sums by slot."""
+        evaluate(self.data, np.require(eta, float, ["C", "W"]), np.empty(len(eta)), True)
+        risk = self.data.rows[data.RISK + 1].copy()
+        return risk, np.maximum(self._over_risk_sets(risk), 1e-150)
+
+    def _over_risk_sets(self, values: Array) -> Array:
+        cox_kernels.sum_over_risk_sets(self.data, values)
+        return self.data.slots[SUMS].copy()
+
+    def _while_at_risk(self, values: Array) -> Array:
+        out = np.empty(len(self.y))
+        self.data.slots[SUMS] = values
+        cox_kernels.sum_while_at_risk(self.data, out)
+        return out
+
+    def curvature(self, eta: Array) -> Array:
+        """Return each row's share of the expected events, which bounds the Hessian's diagonal."""
+        self.evaluate(eta)
+        return self.data.rows[data.CURVATURE].copy()
+
+    def information(self, eta: Array, columns: Array) -> Array:
+        """Return the Hessian of the mean loss."""
+        self._hold(eta)
+        k, n = columns.shape
+        hessian, panel = np.empty((k, k)), np.empty((min(k, max(_PANEL // n, 8)), n))
+        for start in range(0, k, max(len(panel), 1)):
+            part = np.require(columns[start : start + len(panel)], float, ["C", "W"])
+            apply_curvature(self.data, part, panel)
+            hessian[start : start + len(part)] = panel[: len(part)] @ columns.T
+        return 0.5 * (hessian + hessian.T)
+
+    def gram(self, columns: Array) -> Array:
+        """Return the Hessian where all risks are equal, for a unit of events."""
+        level = np.zeros(len(self.y)) if self.offset is None else -self.offset
+        return self.information(level, columns) / self.data.slots[EVENTS].sum()
+
+    @cached_property
+    def _event_heads(self) -> Array:
+        return self.data.links[ENTER, : len(self.y)][self.y > 0]
+
+    def _tie_means(self, values: Array) -> Array:
+        """Average values by slot over each event's time."""
+        heads = self.data.links[HEAD, : len(values)]
+        return np.bincount(heads, values)[self._event_heads] / np.bincount(heads)[self._event_heads]
+
+    def schoenfeld(self, eta: Array, columns: Array) -> Array:
+        """Return the Schoenfeld residuals, one row a column and one entry an event."""
+        risk, at_risk = self._hold(eta)
+        out = columns[:, self.y > 0]
+        for column, residual in zip(columns, out, strict=True):
+            residual -= self._tie_means(self._over_risk_sets(risk * column) / at_risk)
+        return out
+
+    def row_scores(self, eta: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield the weighted score residuals, with the sign and scale of the mean loss."""
+        risk, at_risk = self._hold(eta)
+        hazard, events = self.data.slots[EVENTS] / at_risk, self.y > 0
+        exposure, share = self._while_at_risk(hazard), self.data.rows[data.WEIGHT, events]
+        out = np.empty(columns.shape)
+        for column, score in zip(columns, out, strict=True):
+            mean = self._over_risk_sets(risk * column) / at_risk
+            score[:] = risk * (column * exposure - self._while_at_risk(hazard * mean))
+            score[events] -= share * (column[events] - self._tie_means(mean))
+        yield slice(None), out
+
+    def martingale(self, eta: Array) -> Array:
+        """Return each row's events less its expected events."""
+        return self.y - self.curvature(eta) / self.data.rows[data.WEIGHT]
+
+    def baseline(self, eta: Array) -> Baseline:
+        """Return the cumulative hazard, by the fit's own tie rule."""
+        at_risk = self._hold(eta)[1]
+        steps = np.bincount(self.data.links[HEAD, : len(at_risk)], self.data.slots[EVENTS] / at_risk)
+        heads, first = np.unique(self._event_heads, return_index=True)
+        rows = np.flatnonzero(self.y)[first]
+        strata = np.zeros(len(rows), int) if self.strata is None else self.strata[rows]
+        order = np.lexsort((self.time[rows], strata))
+        pieces = np.split(steps[heads[order]], np.flatnonzero(np.diff(strata[order])) + 1)
+        hazard = np.concatenate([np.cumsum(piece) for piece in pieces])
+        reference = float(self.with_offset(eta).max())
+        return Baseline(strata[order], self.time[rows[order]], hazard, reference)
+
+    def concordance(self, eta: Array) -> float:
+        """Return Harrell's C within strata; tied predictions count half."""
+        n, links = len(eta), self.data.links
+        levels, rank = np.unique(self.with_offset(eta), return_inverse=True)
+        # At one time: rows leave, censored rows enter, events are compared, and then they enter.
+        enter, leave = links[ENTER, :n].astype(np.int64), links[LEAVE, :n].astype(np.int64)
+        live, events = np.flatnonzero(enter < leave), np.flatnonzero(self.y)
+        when = np.concatenate(
+            [4 * leave[live], 4 * enter[live] + 1 + 2 * (self.y[live] > 0), 4 * enter[events] + 2]
+        )
+        order = np.argsort(when, kind="stable")
+        rows = np.concatenate([live, live, events])[order]
+        tree = np.zeros(len(levels) + 1)
+        agreed, pairs = cox_kernels.count_pairs(when[order] % 4, rank[rows], self.weights[rows], tree)
+        return agreed / pairs if pairs > 1e-9 * self.weights.min() ** 2 else np.nan
+
+    def simulate(self, eta: Array, dispersion: float, rng: np.random.Generator) -> Self:
+        """Draw event times from the fitted hazard, and censor them as the data were.
+
+        A censored row keeps its censoring time. A row with an event draws one
+        from the censoring distribution beyond its own time.
+        """
+        if self.entry is not None:
+            raise ValueError('Start-stop rows cannot be drawn from the model. Use kind="pairs".')
+        n, fitted = len(eta), self.baseline(eta)
+        censoring = replace(self, y=1.0 - self.y, offset=None)
+        limits = censoring.baseline(np.zeros(n)) if censoring.y.any() else None
+        strata = np.zeros(n, int) if self.strata is None else self.strata
+        budget = rng.exponential(size=(2, n))
+        with np.errstate(over="ignore"):
+            budget[0] *= np.exp(fitted.reference - self.with_offset(eta))
+        death, limit = np.empty((2, n))
+        for stratum in np.unique(strata):
+            rows = strata == stratum
+            death[rows] = _time_reached(fitted, stratum, budget[0, rows], -np.inf)
+            later = np.inf
+            if limits is not None:
+                later = _time_reached(limits, stratum, budget[1, rows], self.time[rows])
+            limit[rows] = np.minimum(later, self.time[rows].max())
+        limit = np.where(self.y > 0, limit, self.time)
+        return replace(self, y=(death <= limit).astype(float), time=np.minimum(death, limit))
+
+
+def _time_reached(baseline: Baseline, stratum: int, budget: Array, since: Array | float) -> Array:
+    """Return when the hazard accumulated from `since` on reaches `budget`; infinite if never."""
+    own = baseline.strata == stratum
+    times, hazard = baseline.times[own], baseline.hazard[own]
+    spent = np.append(0.0, hazard)[np.searchsorted(times, since)]
+    return np.append(times, np.inf)[np.searchsorted(hazard, spent + budget)]

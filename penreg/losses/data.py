@@ -1,0 +1,58 @@
+"""The one layout in which every loss reaches the compiled solver."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from penreg._typing import Array
+
+# Kinds of loss. The first three are common GLMs with kernels of their own.
+SQUARED, LOGISTIC, LOG_POISSON, BINOMIAL, TWEEDIE, NEGATIVE_BINOMIAL, COX, HUBER, LAD = range(9)
+
+# Rows of `LossData.rows`.
+RESPONSE, WEIGHT, OFFSET, EXTRA = range(4)
+# Each quantity that curvature needs has two rows: one overwritten by every
+# evaluation, and the next one, which holds the point of the solver's Hessian.
+CURVATURE, RISK = 4, 6
+SCRATCH = 8
+
+KNOBS = np.dtype(
+    [
+        ("kind", np.int64),
+        ("link", np.int64),
+        ("power", np.float64),  # of a power link
+        ("shape", np.float64),  # Tweedie's power, the negative binomial's alpha, Huber's threshold
+        ("scale", np.float64),  # of LAD
+        ("softness", np.float64),  # share of its majorizing curvature given to a linear piece
+        ("constant", np.float64),  # added to the value, so that a perfect fit has loss 0
+        ("tied", np.bool_),  # some events share a time, under Efron's rule
+        ("delayed", np.bool_),  # some rows enter late
+    ],
+    align=True,
+)
+
+
+class LossData(NamedTuple):
+    """A loss as arrays of fixed types, so that one compiled driver serves all.
+
+    Weights sum to 1: the kernels give the mean loss. `links` and `slots`
+    describe a Cox model's risk sets, and are empty otherwise.
+    """
+
+    knobs: Array
+    rows: Array
+    links: Array
+    slots: Array
+
+
+def pack(kind: int, y: Array, weights: Array, offset: Array | None, **knobs: float) -> LossData:
+    """Lay out a loss that has no risk sets."""
+    settings = np.zeros(1, KNOBS)
+    for name, value in {"kind": kind, **knobs}.items():
+        settings[name] = value
+    rows = np.zeros((SCRATCH + 1 if kind == COX else CURVATURE + 2, len(y)))
+    rows[RESPONSE] = y
+    rows[WEIGHT] = weights / weights.sum()
+    if offset is not None:
+        rows[OFFSET] = offset
+    return LossData(settings, rows, np.empty((0, 0), np.uint32), np.empty((0, 0)))

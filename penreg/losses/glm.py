@@ -1,0 +1,259 @@
+"""Half the deviance of a generalized linear model."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import optimize, special
+
+from penreg._typing import Array
+from penreg.losses import data
+from penreg.losses.base import Deviance, Loss
+from penreg.losses.glm_kernels import any_family
+from penreg.losses.links import IDENTITY, Link
+
+_TWEEDIE_POWERS = {"gaussian": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
+_SPECIAL_KERNELS = {
+    ("gaussian", "identity"): data.SQUARED,
+    ("binomial", "logit"): data.LOGISTIC,
+    ("poisson", "log"): data.LOG_POISSON,
+}
+_GENERAL_KERNELS = {"binomial": data.BINOMIAL, "negative_binomial": data.NEGATIVE_BINOMIAL}
+_ALPHA_RANGE = (1e-8, 1e6)
+
+
+@dataclass(eq=False, kw_only=True)
+class GLMLoss(Loss):
+    """Half the deviance at dispersion 1. A binomial `y` is a proportion."""
+
+    family: str = "gaussian"
+    link: Link = IDENTITY
+    #: Tweedie's power, or the negative binomial's alpha (None until it is estimated).
+    shape: float | None = None
+    quasi: bool = False
+    #: Of `successes + failures`; already part of `weights`.
+    trials: Array | None = None
+
+    def _pack(self) -> data.LossData:
+        kind = _GENERAL_KERNELS.get(self.family, data.TWEEDIE)
+        kind = _SPECIAL_KERNELS.get((self.family, self.link.label), kind)
+        knobs = {"link": self.link.code, "power": self.link.power, "shape": self._power}
+        packed = data.pack(kind, self.y, self.weights, self.offset, **knobs)
+        if kind == data.LOG_POISSON:
+            np.log(self.y, out=packed.rows[data.EXTRA], where=self.y > 0)
+        if self.family == "binomial" and not self._binary:
+            packed.knobs["constant"] = -self._entropy @ packed.rows[data.WEIGHT]
+        return packed
+
+    @property
+    def _power(self) -> float:
+        return _TWEEDIE_POWERS.get(self.family, self.shape or 0.0)
+
+    @cached_property
+    def _binary(self) -> bool:
+        return self.family == "binomial" and not (self.y * (1.0 - self.y)).any()
+
+    @property
+    def _entropy(self) -> Array:
+        return special.entr(self.y) + special.entr(1.0 - self.y)
+
+    @property
+    def precision(self) -> Array:
+        """The weight of one observation of each row."""
+        return self.weights if self.counts is None else self.weights / self.counts
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether the family has a dispersion of its own to estimate."""
+        return self.family not in ("binomial", "poisson", "negative_binomial")
+
+    @property
+    def needs_dispersion(self) -> bool:
+        """Whether the family has a dispersion, or is a quasi family."""
+        return self.has_dispersion or self.quasi
+
+    def nuisance(self) -> dict[str, Any]:
+        """Return alpha or the power."""
+        return {"shape": self.shape}
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether this is least squares."""
+        return self.family == "gaussian" and self.link == IDENTITY
+
+    @property
+    def saturates(self) -> bool:
+        """Whether the response is binary."""
+        return self._binary
+
+    @property
+    def separation_level(self) -> float:
+        """The fitted variance below which a mean has run to the edge of its range."""
+        if self.family == "binomial":
+            return 1e-8
+        if self.family == "gaussian" or self.link.name != "log" or self.y.min() > 0:
+            return 0.0
+        smallest = self.y[self.y > 0].min(initial=self.y.max())
+        return 1e-8 * smallest**2 / float(self.variance(np.array(smallest))) if smallest else 1e-8
+
+    def mean(self, eta: Array) -> Array:
+        """Return the fitted means."""
+        return self.link.inverse(self.with_offset(eta))
+
+    def variance(self, mean: Array) -> Array:
+        """Return the family's variance function."""
+        if self.family == "binomial":
+            return mean * (1.0 - mean)
+        if self.family == "negative_binomial":
+            return mean * (1.0 + self._power * mean)
+        return mean**self._power
+
+    def curvature(self, eta: Array, observed: bool = False) -> Array:
+        """Return each row's share of the expected information, or of the observed one."""
+        packed = self.data
+        if packed.knobs["kind"][0] in _SPECIAL_KERNELS.values():
+            self.evaluate(eta)
+            return packed.rows[data.CURVATURE].copy()
+        score, curvature = np.empty((2, len(eta)))
+        eta = np.require(eta, float, ["C", "W"])
+        any_family(packed.knobs, packed.rows, eta, score, curvature, -np.inf if observed else np.inf)
+        return curvature
+
+    def pearson(self, eta: Array) -> Array:
+        """Return the Pearson residual of one observation of each row."""
+        mean = self.mean(eta)
+        spread = np.sqrt(np.maximum(self.variance(mean), 1e-300) / self.precision)
+        return (self.y - mean) / spread
+
+    def dispersion(self, eta: Array, size: float) -> float:
+        """Return Pearson's chi-square over the residual degrees of freedom."""
+        if self.nobs - size < 1e-8:
+            return math.nan
+        with np.errstate(over="ignore"):
+            return self._sum(self.pearson(eta) ** 2) / (self.nobs - size)
+
+    def _sum(self, values: Array) -> float:
+        return float(values.sum() if self.counts is None else values @ self.counts)
+
+    def deviance(self, scale: float | None) -> Deviance:
+        """Return the criteria's D; with its constants for the families that have simple ones."""
+        n, gaussian = self.nobs, self.family == "gaussian"
+        constant = n * math.log(2 * math.pi) - self._sum(np.log(self.precision)) if gaussian else 0
+        if scale is None and self.has_dispersion:
+            return Deviance(n, True, n * math.log(2 * self.total / n) + constant + n * gaussian)
+        scale = scale or 1.0
+        if gaussian:
+            constant += n * math.log(scale)
+        elif not self.has_dispersion:
+            constant = -2 * self.saturated_loglike / scale
+        return Deviance(2 * self.total / scale, False, constant)
+
+    @cached_property
+    def saturated_loglike(self) -> float:
+        """The log-likelihood of a perfect fit, for a family without a dispersion."""
+        y, gammaln = self.y, special.gammaln
+        if self.family == "poisson":
+            return float(self.weights @ (special.xlogy(y, y) - y - gammaln(y + 1)))
+        if self.family == "negative_binomial":
+            return self._negative_binomial_loglike(y, self._power)
+        if self._binary:
+            return 0.0
+        m = 1.0 if self.trials is None else self.trials
+        ways = gammaln(m + 1) - gammaln(m * y + 1) - gammaln(m * (1 - y) + 1)
+        return float(self.weights @ (ways / m - self._entropy))
+
+    def _negative_binomial_loglike(self, mean: Array, alpha: float) -> float:
+        y, size = self.y, 1.0 / alpha
+        ways = -special.betaln(y + 1, size) - np.log(y + size)
+        terms = ways + special.xlogy(y, alpha * mean) - (y + size) * np.log1p(alpha * mean)
+        return float(self.weights @ terms)
+
+    def with_best_alpha(self, eta: Array) -> Self:
+        """Return this negative binomial loss with the most likely alpha at `eta`."""
+        y, mean = self.y, self.mean(eta)
+
+        def slope(log_alpha: float) -> float:
+            size = math.exp(-log_alpha)
+            if size > 1e5 * max(y.max(), 1.0):  # the digammas cancel: use the Poisson limit
+                return float(self.weights @ ((y - mean) ** 2 - y)) / (2 * size**2)
+            gap = special.digamma(y + size) - special.digamma(size)
+            return -float(self.weights @ (gap - np.log1p(mean / size) + (mean - y) / (mean + size)))
+
+        low, high = np.log(_ALPHA_RANGE)
+        low -= math.log(max(y.max(), 1.0))
+        if slope(low) <= 0 or slope(high) >= 0:
+            return replace(self, shape=math.exp(low if slope(low) <= 0 else high))
+        return replace(self, shape=math.exp(optimize.brentq(slope, low, high, xtol=1e-12)))
+
+    def centre(self) -> float:
+        """Return the mean response, for least squares."""
+        return float(self.weights @ self.y) / self.total if self.is_quadratic else 0.0
+
+    def start(self) -> float:
+        """Return the link of the mean response, allowing for the offset."""
+        share = self.weights / self.total
+        mean = float(share @ self.y)
+        if self.family == "gaussian" and mean <= 0 and self.link != IDENTITY:
+            mean = float(share @ np.abs(self.y))
+        start = float(self.link.apply(mean))
+        if self.offset is None:
+            return start
+        if self.link.name == "log" and self.family != "binomial":
+            return start - float(special.logsumexp(self.offset, b=share))
+        guesses = start - np.array([share @ self.offset, self.offset.min(), self.offset.max()])
+        feasible = (g for g in guesses if np.isfinite(self.value(np.full(len(share), g))))
+        return float(next(feasible, start))
+
+    def classes(self) -> Array | None:
+        """Return a binary response."""
+        return self.y if self._binary else None
+
+    def problem(self) -> str | None:
+        """Say why no model can be fitted; an offset does not help a response at its bound."""
+        top = self.y.max()
+        at_bound = top == 0 or (self.family == "binomial" and self.y.min() == 1)
+        if at_bound and self.family != "gaussian":
+            return f"the response is {top:g} in every row"
+        return super().problem()
+
+    def residuals(self, eta: Array) -> Array:
+        """Return the Pearson residuals of a Gaussian model."""
+        return self.pearson(eta) if self.family == "gaussian" else super().residuals(eta)
+
+    def with_residuals(self, eta: Array, residuals: Array) -> Self:
+        """Return this Gaussian loss with the response that has these Pearson residuals."""
+        return replace(self, y=self.mean(eta) + residuals / np.sqrt(self.precision))
+
+    def simulate(self, eta: Array, dispersion: float, rng: np.random.Generator) -> Self:
+        """Return this loss with a response drawn from the fitted model."""
+        if self.quasi:
+            raise ValueError('A quasi family has no distribution to draw from. Use kind="pairs".')
+        return replace(self, y=self._draw(self.mean(eta), dispersion, rng))
+
+    def _draw(self, mean: Array, dispersion: float, rng: np.random.Generator) -> Array:
+        # A row of precision w is the mean of w observations.
+        w, power = self.precision, self._power
+        if self.family == "binomial":
+            if not np.allclose(w, np.round(w)) or not np.allclose(w * self.y, np.round(w * self.y)):
+                raise ValueError(
+                    'Binomial draws need whole numbers of successes and trials. Use kind="pairs".'
+                )
+            return rng.binomial(np.round(w).astype(np.int64), mean) / np.round(w)
+        if self.family == "negative_binomial":
+            return rng.poisson(rng.gamma(w / power, power * mean)) / w
+        spread = dispersion / w if self.has_dispersion else 1.0 / w
+        if power == 0:
+            return rng.normal(mean, np.sqrt(spread))
+        if power == 1:
+            return rng.poisson(mean / spread) * spread
+        if power == 2:
+            return rng.gamma(1.0 / spread, mean * spread)
+        if power == 3:
+            return rng.wald(mean, 1.0 / spread)
+        if 1 < power < 2:
+            jumps = rng.poisson(mean ** (2 - power) / (spread * (2 - power)))
+            size = spread * (power - 1) * mean ** (power - 1)
+            return rng.gamma(jumps * (2 - power) / (power - 1), size)
+        raise ValueError(f'Cannot draw from a Tweedie family of power {power:g}. Use kind="pairs".')

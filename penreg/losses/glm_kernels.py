@@ -1,0 +1,178 @@
+"""Half the deviance of a GLM, and its derivatives in the linear predictor."""
+
+import math
+from typing import Any
+
+from penreg._compile import entry, kernel
+from penreg._typing import Array
+from penreg.losses.data import BINOMIAL, EXTRA, LOGISTIC, NEGATIVE_BINOMIAL, OFFSET, RESPONSE, WEIGHT
+from penreg.losses.elementary import exp, log
+
+POWER, LOG, LOGIT, PROBIT, CAUCHY, CLOGLOG, LOGLOG, LOG_COMPLEMENT = range(8)
+_POWER_MIRROR, _LOG_MIRROR = 8, 9
+# 1 - mean(eta) is the mean of the mirror link at -eta.
+_MIRROR = (_POWER_MIRROR, _LOG_MIRROR, LOGIT, PROBIT, CAUCHY, LOGLOG, CLOGLOG)
+_LOG_ROOT_TAU = 0.5 * math.log(2.0 * math.pi)
+
+
+@kernel
+def squared(rows: Array, eta: Array, score: Array, curvature: Array) -> float:
+    """Gaussian with the identity link."""
+    total = 0.0
+    for i in range(len(eta)):
+        residual = eta[i] + rows[OFFSET, i] - rows[RESPONSE, i]
+        score[i] = rows[WEIGHT, i] * residual
+        curvature[i] = rows[WEIGHT, i]
+        total += score[i] * residual
+    return 0.5 * total
+
+
+@kernel
+def logistic(rows: Array, eta: Array, score: Array, curvature: Array) -> float:
+    """Binomial with the logit link, less the entropy of proportions."""
+    total = 0.0
+    for i in range(len(eta)):
+        x, y, weight = eta[i] + rows[OFFSET, i], rows[RESPONSE, i], rows[WEIGHT, i]
+        odds = exp(-abs(x))
+        likely = 1.0 / (1.0 + odds)
+        unlikely = odds * likely
+        surprise = 1.0 - y if x > 0.0 else y  # share of the unlikely outcome
+        slope = surprise * likely - (1.0 - surprise) * unlikely
+        score[i] = weight * (slope if x > 0.0 else -slope)
+        curvature[i] = weight * likely * unlikely
+        total += weight * (surprise * abs(x) + log(1.0 + odds))
+    return total
+
+
+@kernel
+def log_poisson(rows: Array, eta: Array, score: Array, curvature: Array) -> float:
+    """Poisson with the log link. The extra row holds log(y)."""
+    total = 0.0
+    for i in range(len(eta)):
+        x, y, weight = eta[i] + rows[OFFSET, i], rows[RESPONSE, i], rows[WEIGHT, i]
+        mean = exp(x)
+        score[i] = weight * (mean - y)
+        curvature[i] = weight * mean
+        total += score[i] - weight * y * (x - rows[EXTRA, i])
+    return total
+
+
+@kernel
+def _log_probability(link: int, x: float) -> tuple[float, float, float]:
+    """Return the log of the mean and its first two derivatives, safely in both tails."""
+    if link == LOGIT:
+        slope = 1.0 / (1.0 + math.exp(x))
+        bend = -slope / (1.0 + math.exp(-x))
+        return 0.5 * (x - abs(x)) - math.log1p(math.exp(-abs(x))), slope, bend
+    if link == PROBIT:
+        log_density = -0.5 * x * x - _LOG_ROOT_TAU
+        if x > -35.0:
+            value = math.log(0.5 * math.erfc(-x * math.sqrt(0.5)))
+            slope = math.exp(log_density - value)
+        else:  # erfc underflows: Mills' ratio by its continued fraction
+            slope = -x - 1.0 / (x + 2.0 / (x + 3.0 / (x + 4.0 / x)))
+            value = log_density - math.log(slope)
+        return value, slope, -slope * (x + slope)
+    if link == CAUCHY:
+        angle = math.atan2(1.0, -x)
+        slope = 1.0 / (angle * (1.0 + x * x))
+        return math.log(angle / math.pi), slope, -slope * (2.0 * x / (1.0 + x * x) + slope)
+    if link == LOGLOG:
+        slope = exp(-x)
+        return -slope, slope, -slope
+    if link == CLOGLOG:
+        rate = exp(x)
+        slope = rate / math.expm1(rate)
+        value = x if x < -700.0 else math.log(-math.expm1(-rate))
+        return value, slope, slope * (1.0 - rate - slope)
+    if link == LOG:
+        return x, 1.0, 0.0
+    if link == _LOG_MIRROR:
+        slope = 1.0 / math.expm1(x)
+        return math.log(-math.expm1(-x)), slope, -slope * (1.0 + slope)
+    mean = x + 1.0 if link == _POWER_MIRROR else x
+    return math.log(mean), 1.0 / mean, -1.0 / (mean * mean)
+
+
+@kernel
+def _binomial_row(link: int, y: float, x: float) -> tuple[float, float, float, float]:
+    if link == LOG_COMPLEMENT:
+        link, y = LOG, 1.0 - y
+    value, slope, bend = _log_probability(link, x)
+    other_value, other_slope, other_bend = _log_probability(_MIRROR[link], -x)
+    return (
+        -y * value - (1.0 - y) * other_value,
+        (1.0 - y) * other_slope - y * slope,
+        slope * other_slope,
+        -y * bend - (1.0 - y) * other_bend,
+    )
+
+
+@kernel
+def _half_deviance(kind: int, shape: float, y: float, mean: float) -> float:
+    if kind != NEGATIVE_BINOMIAL and shape == 0.0:
+        return 0.5 * (y - mean) * (y - mean)
+    if not mean > 0.0:
+        return math.inf
+    log_ratio = math.log(y / mean) if y > 0.0 else 0.0
+    if kind == NEGATIVE_BINOMIAL:
+        return y * log_ratio - (y + 1.0 / shape) * math.log1p((y - mean) / (mean + 1.0 / shape))
+    if shape == 1.0:
+        return y * log_ratio - (y - mean)
+    if shape == 2.0:
+        return (y - mean) / mean - log_ratio
+    upper, lower = 2.0 - shape, 1.0 - shape
+    return y**upper / (lower * upper) + mean**lower * (mean / upper - y / lower)
+
+
+@kernel
+def _mean_row(knobs: Any, y: float, x: float) -> tuple[float, float, float, float]:
+    """Tweedie (Gaussian, Poisson, gamma, inverse Gaussian) or negative binomial."""
+    gaussian = knobs.kind != NEGATIVE_BINOMIAL and knobs.shape == 0.0
+    if knobs.link == LOG:
+        mean = exp(x)
+        rate, rate_growth = mean, 1.0
+    elif knobs.power == 1.0:
+        mean, rate, rate_growth = x, 1.0, 0.0
+    else:
+        exponent = 1.0 / knobs.power
+        mean = x**exponent if x > 0.0 or (gaussian and exponent == -1.0) else math.nan
+        rate, rate_growth = exponent * mean / x, (exponent - 1.0) / x
+    if gaussian:
+        variance, variance_growth = 1.0, 0.0
+    elif knobs.kind == NEGATIVE_BINOMIAL:
+        variance = mean * (1.0 + knobs.shape * mean)
+        variance_growth = (1.0 + 2.0 * knobs.shape * mean) / variance
+    else:
+        variance, variance_growth = mean**knobs.shape, knobs.shape / mean
+    slope = (mean - y) * (rate / variance)
+    expected = rate * (rate / variance)
+    observed = expected + slope * (rate_growth - rate * variance_growth)
+    return _half_deviance(knobs.kind, knobs.shape, y, mean), slope, expected, observed
+
+
+@entry
+def any_family(
+    settings: Array, rows: Array, eta: Array, score: Array, curvature: Array, floor: float
+) -> float:
+    """Any family and link. Outside the link's domain the value is not finite.
+
+    The curvature is the observed one, but at least `floor` times the expected
+    one: minus infinity gives the first, and plus infinity stands for the second.
+    """
+    knobs = settings[0]
+    total = 0.0
+    for i in range(len(eta)):
+        x, y, weight = eta[i] + rows[OFFSET, i], rows[RESPONSE, i], rows[WEIGHT, i]
+        if knobs.kind == BINOMIAL or knobs.kind == LOGISTIC:
+            value, slope, expected, observed = _binomial_row(knobs.link, y, x)
+        else:
+            value, slope, expected, observed = _mean_row(knobs, y, x)
+        if floor == math.inf:
+            observed = expected
+        elif observed < floor * expected:
+            observed = floor * expected
+        score[i] = weight * slope
+        curvature[i] = weight * observed
+        total += weight * value
+    return total

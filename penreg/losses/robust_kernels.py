@@ -1,0 +1,46 @@
+"""Huber's loss, and the absolute loss as a sequence of Huber losses.
+
+LAD is solved by the method of multipliers. Each step is a Huber problem whose
+residuals are shifted by the band times a multiplier in [-1, 1]. When the
+multipliers stand still they are a subgradient of the absolute loss, so the fit
+is its exact optimum.
+"""
+
+from typing import Any
+
+from penreg._compile import kernel
+from penreg._typing import Array
+from penreg.losses.data import EXTRA, LAD, OFFSET, RESPONSE, WEIGHT
+
+
+@kernel
+def huber(knobs: Any, rows: Array, eta: Array, score: Array, curvature: Array) -> float:
+    """Huber's loss with threshold `knobs.shape`. The extra row holds the multipliers."""
+    band, softness = knobs.shape, knobs.softness
+    gain = knobs.scale / band if knobs.kind == LAD else 1.0
+    total = 0.0
+    for i in range(len(eta)):
+        residual = eta[i] + rows[OFFSET, i] - rows[RESPONSE, i] + band * rows[EXTRA, i]
+        weight = gain * rows[WEIGHT, i]
+        inside = abs(residual) <= band
+        slope = residual if inside else (band if residual > 0.0 else -band)
+        score[i] = weight * slope
+        curvature[i] = weight if inside else weight * softness * band / abs(residual)
+        total += score[i] * (residual - 0.5 * slope)
+    return total
+
+
+@kernel
+def update_multipliers(knobs: Any, rows: Array, eta: Array) -> tuple[float, float]:
+    """Take one multiplier step; return the absolute loss and its gap to the dual bound."""
+    total = gap = 0.0
+    for i in range(len(eta)):
+        residual = eta[i] + rows[OFFSET, i] - rows[RESPONSE, i]
+        multiplier = rows[EXTRA, i] + residual / knobs.shape
+        if abs(multiplier) > 1.0:
+            multiplier = 1.0 if multiplier > 0.0 else -1.0
+        rows[EXTRA, i] = multiplier
+        total += rows[WEIGHT, i] * abs(residual)
+        if abs(multiplier) < 1.0 or multiplier * residual < 0.0:
+            gap += rows[WEIGHT, i] * abs(residual)
+    return knobs.scale * total, knobs.scale * gap

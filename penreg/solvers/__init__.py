@@ -1,0 +1,1 @@
+"""Solvers for a standardized problem. This room sees arrays only."""

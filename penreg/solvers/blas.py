@@ -1,0 +1,81 @@
+"""SciPy's BLAS and LAPACK, callable from cached kernels.
+
+`np.dot` and `np.linalg` inside a kernel take seconds to compile and cannot
+work on part of a buffer. Arrays here are C-ordered, and hold one vector a row.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+
+from penreg._compile import kernel
+from penreg._typing import Array
+
+_PLAIN, _TRANSPOSED, _LOWER = (ord(letter) for letter in "NTL")
+
+
+def _routine(library: str, name: str) -> Any:
+    """Make a Fortran routine callable with one tuple of arguments, each passed by address."""
+    symbol = f"penreg_{name}"  # found by name at load time, so the caller can be cached
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+    @intrinsic
+    def call(typing_context: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pointers = []
+            for kind, item in zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True):
+                if isinstance(kind, types.Array):
+                    pointer = context.make_array(kind)(context, builder, item).data
+                else:
+                    if isinstance(kind, types.Integer):
+                        item = context.cast(builder, item, kind, types.int32)
+                    pointer = cgutils.alloca_once_value(builder, item)
+                pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+            shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+            builder.call(cgutils.get_or_insert_function(builder.module, shape, symbol), pointers)
+            return context.get_dummy_value()
+
+        return types.void(arguments), generate
+
+    return call
+
+
+_gemm = _routine("blas", "dgemm")
+_gemv = _routine("blas", "dgemv")
+_potrf = _routine("lapack", "dpotrf")
+_potrs = _routine("lapack", "dpotrs")
+
+
+@kernel
+def combine(weights: Array, vectors: Array, count: int, out: Array) -> None:
+    """Set `out[:len(weights)] = weights[:, :count] @ vectors[:count]`."""
+    rows, stride, n = len(weights), weights.shape[1], vectors.shape[1]
+    if rows == 1 and count > 0:
+        _gemv((_PLAIN, n, count, 1.0, vectors, n, weights, 1, 0.0, out, 1))
+    else:
+        _gemm((_PLAIN, _PLAIN, n, rows, count, 1.0, vectors, n, weights, stride, 0.0, out, n))
+
+
+@kernel
+def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> None:
+    """Set `out[:len(left), start:stop] = left @ vectors[start:stop].T`."""
+    rows, count, n, stride = len(left), stop - start, vectors.shape[1], out.shape[1]
+    if count <= 0:
+        return
+    right, target = vectors[start], out[0, start:]
+    if rows == 1:
+        _gemv((_TRANSPOSED, n, count, 1.0, right, n, left, 1, 0.0, target, 1))
+    else:
+        _gemm((_TRANSPOSED, _PLAIN, count, rows, n, 1.0, right, n, left, n, 0.0, target, stride))
+
+
+@kernel
+def solve_positive(matrix: Array, size: int, vector: Array, status: Array) -> bool:
+    """Solve in place with the flat `size` x `size` matrix; False if it is not positive."""
+    _potrf((_LOWER, size, matrix, size, status))
+    if status[0] != 0:
+        return False
+    _potrs((_LOWER, size, 1, matrix, size, vector, size, status))
+    return True

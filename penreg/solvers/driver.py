@@ -1,0 +1,219 @@
+"""The one compiled path loop, for every loss and penalty."""
+
+import math
+from typing import Any
+
+from penreg._compile import entry, kernel, step
+from penreg._typing import Array
+from penreg.losses.data import LAD, LossData
+from penreg.losses.dispatch import evaluate
+from penreg.losses.robust_kernels import update_multipliers
+from penreg.penalties import kernels as penalty
+from penreg.solvers.blas import combine, cross
+from penreg.solvers.newton import copy, set_pieces, solve
+from penreg.solvers.shooting import Model, norm
+from penreg.solvers.state import (
+    CONVERGED,
+    CURVED,
+    HELD,
+    RUNNING,
+    SATURATED,
+    UNCONVERGED,
+    Columns,
+    Lanes,
+)
+from penreg.solvers.working_set import violation_outside, watch
+
+_MAX_ROUNDS = 200  # of TLP's free sets, and of LAD's multipliers
+
+
+@kernel
+def _copy_lane(lanes: Lanes, source: int, target: int) -> None:
+    copy(lanes.coef[source], lanes.coef[target])
+    copy(lanes.gradient[source], lanes.gradient[target])
+    copy(lanes.eta[source], lanes.eta[target])
+    copy(lanes.score[source], lanes.score[target])
+    lanes.info[target].loss = lanes.info[source].loss
+
+
+@kernel
+def _wake(lane: Any, steps: int) -> None:
+    lane.status, lane.steps = RUNNING, steps
+    lane.violation = lane.thaw = math.inf
+
+
+@step
+def _start_block(
+    run: Any, columns: Columns, rules: Array, lanes: Lanes, lams: Array, tols: Array
+) -> None:
+    """Start each lane from the last solution, and watch the columns that may enter."""
+    anchor = len(lanes.info) - 1
+    for b in range(run.lanes):
+        lane = lanes.info[b]
+        _copy_lane(lanes, anchor, b)
+        lane.lam, lane.tol, lane.mode = lams[run.done + b], tols[run.done + b], CURVED
+        _wake(lane, 0)
+        set_pieces(run, columns.order, rules, lane, lanes.pieces[b], lanes.coef[b], 0)
+    if run.watched < len(lanes.excess) or len(lanes.excess) > len(lanes.eta[0]):
+        for q in range(run.working, len(lanes.excess)):
+            lanes.excess[q] = 0.0
+        # The strong rule, kept from sweeping in most columns on a long block.
+        lam = lams[run.done + run.lanes - 1]
+        strong = 2.0 * lam - lams[run.done - 1 if run.done else 0]
+        lam = strong if strong > 0.85 * lam else 0.85 * lam
+        violation_outside(run, columns, rules, lanes.gradient[anchor], lam, lanes.excess)
+        run.watched = run.working
+        watch(run, columns, lanes.gradient, lanes.excess)
+
+
+@step
+def _solve_any_loss(
+    run: Any, loss: LossData, columns: Columns, rules: Array, lanes: Lanes, model: Model
+) -> None:
+    """Solve the running lanes. LAD has one lane, and wraps a loop of multipliers around it."""
+    knobs, lane = loss.knobs[0], lanes.info[0]
+    stepwise = knobs.kind == LAD and lane.status == RUNNING
+    concave = run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED
+    # Multipliers converge only for a convex problem, so a concave penalty is held by its tangent.
+    # The bridge first gets one turn as it is, since its tangent never leaves zero.
+    band, hold = 0.03, concave and (run.kind != penalty.POWER or run.resume)
+    for turn in range(_MAX_ROUNDS):
+        if stepwise:
+            if hold:
+                lane.mode = HELD
+                set_pieces(run, columns.order, rules, lane, lanes.pieces[0], lanes.coef[0], 0)
+            knobs.shape = band * knobs.scale
+            lane.loss = evaluate(loss, lanes.eta[0], lanes.score[0], False)
+            cross(lanes.score[:1], columns.data, 0, len(columns.data), lanes.gradient)
+            _wake(lane, 1)
+            run.stale = run.stale or turn % 2 == 0
+        solve(run, loss, columns, rules, lanes, model)
+        if not stepwise or run.full or run.interrupted:
+            return
+        lane.loss, gap = update_multipliers(knobs, loss.rows, lanes.eta[0])
+        size = knobs.scale
+        for j in range(run.working):
+            size += 1e-3 * abs(lanes.coef[0, j])
+        exact = lane.status == CONVERGED and gap <= 1e-11 * knobs.scale * size
+        if exact and (not concave or (hold and lane.steps == 1)):
+            return
+        hold = concave and (exact or lane.mode != HELD)
+        if turn % 2 and not exact and band > 1e-6:
+            band *= 0.1
+    lane.status = UNCONVERGED
+
+
+@kernel
+def _free_large(
+    run: Any, order: Array, rules: Array, lane: Any, pieces: Array, coef: Array, tau: float
+) -> bool:
+    """Lift the penalty from the groups of `coef` above `tau` alone; return whether that is news."""
+    changed, j = False, 0
+    while j < run.working:
+        rule = rules[order[j]]
+        level = 0.0 if norm(coef, j, rule.size) > tau * rule.knot else lane.lam * rule.weight
+        changed = changed or level != pieces[j].level
+        for i in range(j, j + rule.size):
+            pieces[i].level = level
+        j += rule.size
+    return changed
+
+
+@step
+def _truncate(
+    run: Any, columns: Columns, rules: Array, lanes: Lanes, guide: Array, tau: float, first: bool
+) -> bool:
+    """Set up one step of TLP's algorithm from the `guide` solutions; return whether one is due."""
+    due = False
+    for b in range(run.lanes):
+        lane = lanes.info[b]
+        spoilt = lane.status != CONVERGED
+        if spoilt and not first:
+            continue
+        if spoilt:
+            _copy_lane(lanes, len(lanes.info) - 1, b)
+        if _free_large(run, columns.order, rules, lane, lanes.pieces[b], guide[b], tau) or spoilt:
+            _wake(lane, 1)
+            due = True
+    return due
+
+
+@kernel
+def _record(run: Any, info: Array, coef: Array, coefs: Array, outcomes: Array) -> bool:
+    """Store the lanes as the next fits of one path; return whether that path goes on."""
+    for b in range(run.lanes):
+        lane, outcome, size = info[b], outcomes[run.done + b], 0
+        outcome.loss, outcome.violation, outcome.status = lane.loss, lane.violation, lane.status
+        for j in range(run.working):
+            coefs[run.done + b, j] = coef[b, j]
+            size += coef[b, j] != 0.0
+        if lane.loss < run.saturated:
+            outcome.status = SATURATED
+        if outcome.status == SATURATED or size > run.max_size:
+            return False
+        if run.column_cost > 0.0:
+            fit = math.log(lane.loss) if run.logarithmic else lane.loss
+            score = run.loss_factor * fit + run.column_cost * size
+            run.best = score if score < run.best else run.best
+            # Sizes can fall along a path, hence the margin.
+            if run.loss_factor * run.least + run.column_cost * (0.9 * size - 3.0) > run.best:
+                return False
+    return True
+
+
+@entry
+def follow_path(
+    settings: Array,
+    loss: LossData,
+    columns: Columns,
+    rules: Array,
+    lanes: Lanes,
+    model: Model,
+    grid: Array,
+    taus: Array,
+    lasso: Array,
+    coefs: Array,
+    outcomes: Array,
+) -> None:
+    """Solve at each `lam` of `grid[0]` to the tolerance in `grid[1]`, from the last lane.
+
+    TLP gives one path for each of `taus`, other penalties a single one. A path
+    that has ended gets a `tau` of NaN. `lasso` is room for a block's lasso fits.
+    """
+    run, anchor, total = settings[0], len(lanes.info) - 1, grid.shape[1]
+    truncated = run.kind == penalty.TRUNCATED
+    if run.done == total:
+        return
+    combine(lanes.coef[anchor:], columns.data, run.working, lanes.eta[anchor:])
+    lanes.info[anchor].loss = evaluate(loss, lanes.eta[anchor], lanes.score[anchor], False)
+    cross(lanes.score[anchor:], columns.data, 0, len(columns.data), lanes.gradient[anchor:])
+    alive = len(taus)
+    while run.done < total and alive:
+        run.lanes = anchor if anchor < total - run.done else total - run.done
+        _start_block(run, columns, rules, lanes, grid[0], grid[1])
+        # Path -1 is the plain solve, which is TLP's lasso and every other penalty's result.
+        path, rounds = 0 if truncated and run.resume else -1, 0
+        copy(lanes.coef[anchor], lasso[0])
+        while path < len(taus):
+            due = path < 0
+            if truncated and path >= 0 and not math.isnan(taus[path]):
+                guide = lanes.coef if rounds else lasso
+                due = _truncate(run, columns, rules, lanes, guide, taus[path], rounds == 0)
+            if due and rounds < _MAX_ROUNDS:
+                _solve_any_loss(run, loss, columns, rules, lanes, model)
+                if run.full or run.interrupted:
+                    return
+                rounds += 1
+                if path >= 0:
+                    continue
+                _copy_lane(lanes, run.lanes - 1, anchor)
+                for b in range(run.lanes):
+                    copy(lanes.coef[b], lasso[b])
+            elif not (
+                math.isnan(taus[path])
+                or _record(run, lanes.info, lanes.coef, coefs[path], outcomes[path])
+            ):
+                taus[path] = math.nan
+                alive -= 1
+            path, rounds = path + 1, 0
+        run.done += run.lanes

@@ -1,0 +1,171 @@
+"""A standardized problem with its loss: unpenalized fits, and checks of any fit."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from penreg._typing import Array
+from penreg.losses.base import Loss
+from penreg.losses.glm import GLMLoss
+from penreg.penalties.base import Form
+from penreg.penalties.kernels import RULE
+from penreg.solvers.linear import independent
+from penreg.solvers.path import MAX_STEPS, SMALL, Fit, Job, solve_path
+from penreg.solvers.problem import Problem
+from penreg.solvers.state import CONVERGED, UNCONVERGED, Columns
+
+#: A returned fit must meet the first KKT tolerance, and goes on to the second if it can.
+REQUIRED, AIM = 1e-8, 1e-12
+
+
+class Surface(NamedTuple):
+    """What the driver descends on: the data, or a smaller stand-in with the same coefficients."""
+
+    columns: Columns
+    loss: Loss
+
+
+def quadratic_surface(hessian: Array, gradient: Array, value: float) -> Surface:
+    """Write `value + gradient @ b + b @ hessian @ b / 2` as least squares on at most p rows."""
+    root, pivots, rank, _ = lapack.dpstrf(hessian, lower=True)
+    root, pivots = np.tril(root[:, :rank]), pivots - 1
+    target = linalg.solve_triangular(root[:rank], -gradient[pivots[:rank]], lower=True)
+    data = np.empty(root.shape)
+    data[pivots] = math.sqrt(rank) * root
+    loss = GLMLoss(y=math.sqrt(rank) * target, weights=np.ones(rank))
+    loss.data.knobs["constant"] = value - 0.5 * target @ target
+    return Surface(Columns.wrap(data), loss)
+
+
+def free_rules(count: int) -> Array:
+    """Return the rules of `count` unpenalized columns."""
+    rules = np.zeros(count, RULE)
+    rules["size"], rules["head"], rules["next"] = 1, np.arange(count), -1
+    return rules
+
+
+class Engine:
+    """A problem, and its loss with any nuisance value (alpha, robust scale) fixed."""
+
+    def __init__(self, problem: Problem, loss: Loss) -> None:
+        self.problem, self.loss = problem, loss
+        self.raw = Surface(problem.columns, loss)
+        self._mles: dict[bytes, Fit] = {}
+        self.start = np.zeros(problem.p)
+        level = 0.0 if problem.intercept is None else loss.start()
+        if problem.intercept is not None:
+            self.start[problem.intercept] = level
+        self.start_eta = np.full(problem.n, level)
+        self.start_loss, self.start_score = loss.evaluate(self.start_eta)
+        #: The natural size of a gradient.
+        self.reference = self._size_of(self.start_score)
+
+    def _size_of(self, score: Array) -> float:
+        return math.sqrt(self.loss.total * (score @ (score / self.loss.weights))) or 1.0
+
+    @cached_property
+    def surface(self) -> Surface:
+        """The fastest surface: tall least squares needs the data only through their Gram matrix."""
+        problem = self.problem
+        tall = problem.n >= 2 * problem.p and problem.n * problem.p > SMALL and problem.p <= 1000
+        if not (self.loss.is_quadratic and tall):
+            return self.raw
+        value, score = self.loss.evaluate(np.zeros(problem.n))
+        surface = quadratic_surface(problem.gram, problem.columns.correlate(score), value)
+        # A nearly perfect fit would lose its residual sum of squares to cancellation.
+        return surface if surface.loss.data.knobs["constant"][0] > 1e-6 * value else self.raw
+
+    def predict(self, coef: Array) -> Array:
+        """Return the linear predictor."""
+        return self.problem.columns.predict(coef)
+
+    def mle(self, columns: Array) -> Fit:
+        """Return `unpenalized(columns)`, which the pilot and the tuning rule share."""
+        key = columns.tobytes()
+        if key not in self._mles:
+            self._mles[key] = self.unpenalized(columns)
+        return self._mles[key]
+
+    def unpenalized(
+        self,
+        columns: Array,
+        start: Array | None = None,
+        max_steps: int | None = None,
+        tol: float | None = None,
+    ) -> Fit:
+        """Fit `columns` without a penalty, leaving out those that earlier ones span."""
+        intercept = self.problem.intercept
+        columns = columns[np.argsort(columns != intercept, kind="stable")]
+        keep = independent(self.problem.gram_of(columns))
+        kept, coef = columns[keep], np.zeros(self.problem.p)
+        if not len(kept):
+            return Fit(coef, self.loss.value(np.zeros(self.problem.n)), aliased=columns)
+        data = self.problem.front(kept)
+        first, reference = (self.start if start is None else start)[kept], self.reference
+        if not math.isfinite(self.start_loss):
+            first, reference = self._feasible_start(data)
+        tols = np.array([(tol or self.aim) * reference])
+        job = Job(free_rules(len(kept)), Form(), np.zeros(1), tols, first)
+        job = job._replace(max_steps=max_steps or MAX_STEPS)
+        fit = solve_path(Columns.wrap(data), self.loss, job).fit(0, len(kept))
+        coef[kept] = fit.coef
+        fit.coef, fit.aliased = coef, columns[~keep]
+        self.judge(fit, (tol or REQUIRED) * reference)
+        fit.separated = self.diverging(fit, kept)
+        return fit
+
+    @property
+    def aim(self) -> float:
+        """The relative KKT residual that a returned fit aims at."""
+        return AIM if self.loss.is_smooth else 100 * AIM
+
+    def judge(self, fit: Fit, required: float) -> None:
+        """Set the status of a fit that aimed beyond the `required` KKT residual."""
+        if fit.violation <= required and self.loss.is_smooth:
+            fit.status = CONVERGED
+        elif not fit.violation <= 1e3 * required:  # no rounding explains this much
+            fit.status = UNCONVERGED
+
+    def _feasible_start(self, data: Array) -> tuple[Array, float]:
+        """Mimic an intercept where zero is outside the link's domain."""
+        first = np.linalg.lstsq(data.T, np.full(data.shape[1], self.loss.start()), rcond=None)[0]
+        value, score = self.loss.evaluate(first @ data)
+        if not math.isfinite(value):
+            raise ValueError(NO_START)
+        return first, self._size_of(score)
+
+    def diverging(self, fit: Fit, free: Array) -> Array:
+        """Return those of the unshrunk columns `free` whose estimates run to infinity.
+
+        Along such a direction the curvature vanishes, and Newton's step stays
+        long although the gradient is tiny.
+        """
+        level = self.loss.separation_level
+        if not level or not (free != self.problem.intercept).any():
+            return free[:0]
+        eta, gram = self.predict(fit.coef), self.problem.gram_of(free)
+        keep = independent(gram)
+        free, gram = free[keep], gram[np.ix_(keep, keep)]
+        data = self.problem.front(free)
+        if self.loss.shift_invariant:
+            level *= self.loss.effective_nobs / self.loss.nobs
+        curvatures, directions = linalg.eigh(self.loss.information(eta, data), gram)
+        flat = curvatures < level
+        if fit.status == CONVERGED:
+            steps = directions.T @ (data @ self.loss.evaluate(eta)[1]) / np.maximum(curvatures, level)
+            for j in np.flatnonzero(~flat & (np.abs(steps) > 0.1 / math.sqrt(len(eta)))):
+                flat[j] = np.abs(steps[j] * (directions[:, j] @ data)).max() > 0.2
+        if not flat.any():
+            return free[:0]
+        share = np.linalg.norm(directions[:, flat], axis=1) * (free != self.problem.intercept)
+        return np.sort(free[share > 0.01 * share.max()])
+
+
+NO_START = (
+    "The null model lies outside the domain of this link, so the fit has no start. "
+    "Add an intercept, or use a link without bounds, such as log or logit."
+)

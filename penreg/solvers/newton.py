@@ -1,0 +1,316 @@
+"""Proximal Newton steps for a block of lanes that share one Hessian.
+
+The Hessian may be stale or belong to another lane. The gradient is always
+exact, so that changes the speed and never the answer.
+"""
+
+import math
+from typing import Any
+
+from penreg._compile import kernel, step
+from penreg._typing import Array
+from penreg.losses.data import HUBER, LAD, SQUARED, LossData
+from penreg.losses.dispatch import apply_curvature, evaluate
+from penreg.penalties import kernels as penalty
+from penreg.solvers import shooting
+from penreg.solvers.blas import combine, cross
+from penreg.solvers.shooting import BOUND, SLOPE, Model, norm, total_penalty
+from penreg.solvers.state import (
+    CONVERGED,
+    CURVED,
+    HELD,
+    RUNNING,
+    SATURATED,
+    TANGENT,
+    UNCONVERGED,
+    Columns,
+    Lanes,
+)
+from penreg.solvers.working_set import admit, violation_inside, violation_outside, watch
+
+_SEARCH_STEPS = 80
+
+
+@kernel
+def copy(source: Array, target: Array) -> None:
+    """Copy a vector into the start of `target`."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@kernel
+def set_pieces(
+    run: Any, order: Array, rules: Array, lane: Any, pieces: Array, coef: Array, start: int
+) -> None:
+    """Set a lane's penalty from column `start` on: as it is, or its tangent at `coef`."""
+    j = start
+    while j < run.working:
+        size = rules[order[j]].size
+        for i in range(j, j + size):
+            piece = pieces[i]
+            penalty.set_piece(piece, rules[order[i]], run.kind, run.low, run.high, lane.lam)
+            if lane.mode != CURVED:
+                piece.level = penalty.derivatives(piece, norm(coef, j, size))[0]
+                piece.kind = penalty.LINEAR
+        j += size
+
+
+@kernel
+def _finish_hessian(run: Any, order: Array, rules: Array, hessian: Array, bound: Array) -> None:
+    """Mirror the new rows, and bound each group's curvature by Gershgorin's circles."""
+    largest = 1e-300
+    for j in range(run.built, run.working):
+        for i in range(j):
+            hessian[i, j] = hessian[j, i]
+    for j in range(run.working):
+        largest = hessian[j, j] if hessian[j, j] > largest else largest
+    j = run.built
+    while j < run.working:
+        stop = j + rules[order[j]].size
+        bound[j] = 0.0
+        for i in range(j, stop):
+            if not hessian[i, i] > 1e-15 * largest:  # flat, as under separation
+                hessian[i, i] = 1e-15 * largest
+            radius = 0.0
+            for other in range(j, stop):
+                radius += abs(hessian[i, other])
+            bound[j] = radius if radius > bound[j] else bound[j]
+        j = stop
+    run.built = run.working
+
+
+@step
+def _update_hessian(
+    run: Any, loss: LossData, columns: Columns, rules: Array, lanes: Lanes, model: Model, b: int
+) -> None:
+    """Rebuild a stale Hessian at lane `b`, or extend the held one to new columns."""
+    if run.stale:
+        evaluate(loss, lanes.eta[b], lanes.panel[0], True)
+        run.built, run.stale = 0, False
+        run.hessians += 1
+    start = run.built
+    while start < run.working:
+        stop = start + len(lanes.panel)
+        stop = stop if stop < run.working else run.working
+        apply_curvature(loss, columns.data[start:stop], lanes.panel)
+        cross(lanes.panel[: stop - start], columns.data, 0, stop, model.hessian[start:])
+        start = stop
+    _finish_hessian(run, columns.order, rules, model.hessian, model.vectors[BOUND])
+
+
+@kernel
+def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> float:
+    """Return the right derivative of a convex penalty along `direction`, at `coef + t * direction`."""
+    total, j = 0.0, 0
+    while j < len(coef):
+        square = along = speed = 0.0
+        for i in range(j, j + pieces[j].size):
+            point = coef[i] + t * direction[i]
+            square += point * point
+            along += point * direction[i]
+            speed += direction[i] * direction[i]
+        if speed > 0.0:
+            growth = along / math.sqrt(square) if square > 0.0 else math.sqrt(speed)
+            total += pieces[j].level * growth + pieces[j].ridge * along
+        j += pieces[j].size
+    return total
+
+
+@step
+def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int) -> None:
+    """Move lane `b` to the minimum on the way to its trial point.
+
+    The search uses derivatives, which stay accurate where differences of the
+    objective are lost in rounding.
+    """
+    coef, direction = lanes.coef[b, : run.working], lanes.trial[b]
+    change, eta, score = lanes.panel[-1], lanes.panel[-2], lanes.score[b]
+    for j in range(len(coef)):
+        direction[j] -= coef[j]
+    combine(lanes.trial[b : b + 1], columns.data, run.working, lanes.panel[-1:])
+    t = low = low_slope = enough = 0.0
+    high, high_slope = 1.0, math.inf
+    for attempt in range(_SEARCH_STEPS + 1):
+        for i in range(len(eta)):
+            eta[i] = lanes.eta[b, i] + t * change[i]
+        value = evaluate(loss, eta, score, False)
+        slope = _penalty_slope(lanes.pieces[b], coef, direction, t)
+        for i in range(len(eta)):
+            slope += score[i] * change[i]
+        slope = slope if math.isfinite(value + slope) else math.inf
+        if slope < 0.0:
+            low, low_slope = t, slope
+        else:
+            high, high_slope = t, slope
+        if abs(slope) <= enough or low == high:
+            break
+        if attempt == 0:
+            t, enough = 1.0, -0.01 * slope
+        elif high - low < 1e-9 * high or attempt >= _SEARCH_STEPS - 1:
+            t = high = low  # at a kink, or at the edge of the link's domain
+        else:
+            share = low_slope / (low_slope - high_slope) if attempt % 2 else 0.5
+            t = low + (high - low) * (share if share > 0.01 else 0.01)
+    for j in range(len(coef)):
+        coef[j] += t * direction[j]
+    copy(eta, lanes.eta[b])
+    lanes.info[b].loss = value
+
+
+@step
+def _propose(run: Any, exact: bool, lanes: Lanes, model: Model, first: int, last: int) -> None:
+    """Minimize the model of each running lane, into its trial point."""
+    k = run.working
+    chained = False
+    for b in range(first, last):
+        lane, trial = lanes.info[b], lanes.trial[b, :k]
+        # Fresh lanes of a block share one model, so each starts where the last ended.
+        if chained and lane.steps == 0 and lane.status == RUNNING:
+            copy(lanes.trial[b - 1, :k], trial)
+        else:
+            copy(lanes.coef[b, :k], trial)
+            copy(lanes.gradient[b, :k], model.vectors[SLOPE])
+        chained = lane.steps == 0 and lane.status == RUNNING
+        if lane.status == RUNNING:
+            rough = 0.0 if exact else 0.01 * lane.violation
+            tol = rough if rough > 0.2 * lane.tol else 0.2 * lane.tol
+            shooting.minimize(model, lanes.pieces[b], trial, tol)
+            lane.steps += 1
+            lane.moved = True
+
+
+@step
+def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
+    """Accept each trial point that lowers the true objective, or fall back; then take gradients."""
+    k, knobs = run.working, loss.knobs[0]
+    combine(lanes.trial[first:last], columns.data, k, lanes.panel)
+    for b in range(first, last):
+        lane, pieces, eta = lanes.info[b], lanes.pieces[b], lanes.panel[b - first]
+        if lane.status != RUNNING:
+            continue
+        run.evaluations += 1
+        value = evaluate(loss, eta, lanes.score[b], False)
+        before = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
+        after = value + total_penalty(pieces, lanes.trial[b, :k])
+        if after <= before + 1e-14 * abs(before) or (knobs.kind == SQUARED and after < math.inf):
+            copy(lanes.trial[b, :k], lanes.coef[b])
+            copy(eta, lanes.eta[b])
+            lane.loss = value
+            continue
+        run.stale = True
+        if lane.mode == CURVED and run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED:
+            # Only under a convex penalty is the way to the trial point sure to start downhill.
+            lane.mode = TANGENT
+            lane.thaw = 0.1 * (lane.violation if lane.violation < lane.thaw else lane.thaw)
+            copy(lanes.coef[b, :k], lanes.trial[b])
+        _line_search(run, loss, columns, lanes, b)
+    cross(lanes.score[first:last], columns.data, 0, run.watched, lanes.gradient[first:])
+
+
+@step
+def _measure(run: Any, columns: Columns, rules: Array, lanes: Lanes, bound: Array) -> None:
+    """Update the violation and status of each running lane."""
+    k, excess = run.working, lanes.excess[: run.watched]
+    for q in range(k, run.watched):
+        excess[q] = 0.0
+    for b in range(run.lanes):
+        lane, pieces, coef = lanes.info[b], lanes.pieces[b], lanes.coef[b, :k]
+        if lane.status != RUNNING:
+            continue
+        if lane.mode == TANGENT:
+            lane.mode = CURVED if lane.tol < lane.violation < lane.thaw else TANGENT
+            set_pieces(run, columns.order, rules, lane, pieces, coef, 0)
+        inside = violation_inside(pieces, coef, lanes.gradient[b], bound)
+        outside = violation_outside(run, columns, rules, lanes.gradient[b], lane.lam, excess)
+        lane.previous = lane.violation if outside < inside else math.inf
+        lane.violation = outside if outside > inside else inside
+        rounding = 0.0
+        for j in range(run.built):
+            rounding += 1e-15 * bound[j] * abs(coef[j])
+        if lane.violation <= lane.tol or lane.violation <= rounding:
+            lane.status = CONVERGED
+        elif lane.loss < run.saturated:
+            lane.status = SATURATED
+        elif lane.steps >= run.max_steps or math.isnan(lane.violation):
+            lane.status = UNCONVERGED
+
+
+@kernel
+def _running(run: Any, info: Array) -> tuple[int, int]:
+    """Return the range of lanes that holds all the running ones."""
+    first, last = 0, run.lanes
+    while first < last and info[first].status != RUNNING:
+        first += 1
+    while first < last and info[last - 1].status != RUNNING:
+        last -= 1
+    return first, last
+
+
+@kernel
+def _is_slow(run: Any, info: Array, n: int) -> bool:
+    """Whether a new Hessian would save more work than it costs."""
+    steps_saved = 0.0
+    for b in range(run.lanes):
+        lane = info[b]
+        if lane.status == RUNNING and lane.previous < math.inf:
+            rate = lane.violation / lane.previous
+            to_go = math.log(lane.tol / lane.violation) / math.log(rate) if rate < 0.95 else 1e9
+            steps_saved += to_go - 2.0 if to_go > 2.0 else 0.0
+    k = run.working
+    step_cost = n * (2.0 * (k + run.watched) + 100.0) * (3.0 if run.lanes == 1 else 1.0) + 40 * k * k
+    return steps_saved * step_cost > 2.0 * n * (k * k + 30.0 * k)
+
+
+@step
+def _check_all_columns(run: Any, columns: Columns, rules: Array, lanes: Lanes) -> bool:
+    """Take the gradient of the unwatched columns; return whether some lane must run again."""
+    p, again = len(columns.data), False
+    first, last = 0, run.lanes
+    while first < last and not lanes.info[first].moved:
+        first += 1
+    while first < last and not lanes.info[last - 1].moved:
+        last -= 1
+    if run.watched == p:
+        return False
+    if first < last:
+        cross(lanes.score[first:last], columns.data, run.watched, p, lanes.gradient[first:])
+    for q in range(run.watched, p):
+        lanes.excess[q] = 0.0
+    for b in range(run.lanes):
+        lane = lanes.info[b]
+        lane.moved = False
+        worst = violation_outside(run, columns, rules, lanes.gradient[b], lane.lam, lanes.excess)
+        if lane.status == CONVERGED and worst > lane.violation:
+            lane.violation = worst
+            if worst > lane.tol:
+                lane.status, again = RUNNING, True
+    watch(run, columns, lanes.gradient, lanes.excess)
+    return again
+
+
+@step
+def solve(
+    run: Any, loss: LossData, columns: Columns, rules: Array, lanes: Lanes, model: Model
+) -> None:
+    """Step the running lanes until each meets the KKT conditions of all columns, or gives up."""
+    knobs = loss.knobs[0]
+    knobs.softness = 0.1
+    while not (run.full or run.interrupted):
+        _measure(run, columns, rules, lanes, model.vectors[BOUND])
+        first, last = _running(run, lanes.info)
+        if first == last:
+            if _check_all_columns(run, columns, rules, lanes):
+                continue
+            break
+        known = run.working
+        admit(run, columns, rules, lanes.gradient, lanes.excess, lanes.coef.shape[1])
+        for b in range(run.lanes):
+            set_pieces(
+                run, columns.order, rules, lanes.info[b], lanes.pieces[b], lanes.coef[b], known
+            )
+        if knobs.kind != SQUARED and _is_slow(run, lanes.info, columns.data.shape[1]):
+            run.stale = True
+            knobs.softness = 0.1 * knobs.softness + 1e-9
+        _update_hessian(run, loss, columns, rules, lanes, model, (first + last) // 2)
+        _propose(run, knobs.kind == SQUARED, lanes, model, first, last)
+        _move(run, loss, columns, lanes, first, last)

@@ -1,0 +1,246 @@
+"""Call the compiled driver: give it room, keep Ctrl-C alive, and collect its fits."""
+
+import math
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses import data
+from penreg.losses.base import Loss
+from penreg.penalties import kernels as penalty
+from penreg.penalties.base import Form
+from penreg.solvers import driver, state, working_set
+from penreg.solvers.shooting import VECTOR_ROWS, Model
+from penreg.solvers.state import CONVERGED, SKIPPED, Columns, Lanes
+
+#: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
+SMALL = 50_000
+MAX_STEPS = 200
+
+
+class Limits(NamedTuple):
+    """When a path ends early; see `state.RUN`."""
+
+    max_size: float = math.inf
+    saturated: float = -math.inf
+    loss_factor: float = 0.0
+    logarithmic: bool = False
+    column_cost: float = 0.0
+    least: float = 0.0
+
+
+@dataclass(eq=False)
+class Fit:
+    """One solution, in standardized coordinates."""
+
+    coef: Array
+    loss: float
+    violation: float = 0.0
+    status: int = CONVERGED
+    lam: float = 0.0
+    shape: float = math.nan
+    #: Columns left out as linear combinations of earlier ones.
+    aliased: Array = field(default_factory=lambda: np.empty(0, int))
+    #: Columns whose estimates run to infinity.
+    separated: Array = field(default_factory=lambda: np.empty(0, int))
+
+    @property
+    def converged(self) -> bool:
+        """Whether this is a finite solution that meets its optimality conditions."""
+        return self.status == CONVERGED and not len(self.separated)
+
+
+@dataclass(eq=False)
+class Fits:
+    """Many solutions. `coef` has one row a fit, and covers only `columns`."""
+
+    columns: Array
+    coef: Array
+    loss: Array
+    violation: Array
+    status: Array
+    lam: Array
+    shape: Array
+    #: Each fit's place in the grid: which shape, and which lam.
+    branch: Array
+    step: Array
+
+    def __len__(self) -> int:
+        return len(self.loss)
+
+    @property
+    def size(self) -> Array:
+        """The number of non-zero coefficients of each fit."""
+        return np.count_nonzero(self.coef, axis=1)
+
+    def fit(self, row: int, p: int) -> Fit:
+        """Return one fit, with all `p` coefficients."""
+        coef = np.zeros(p)
+        coef[self.columns] = self.coef[row]
+        facts = (self.loss, self.violation, self.status, self.lam, self.shape)
+        return Fit(coef, *(values[row].item() for values in facts))
+
+    def select(self, rows: Any) -> Self:
+        """Return some of the fits."""
+        return type(self)(self.columns, *(getattr(self, f.name)[rows] for f in fields(self)[1:]))
+
+    def put(self, row: int, fit: Fit) -> None:
+        """Replace one fit."""
+        new = np.setdiff1d(np.flatnonzero(fit.coef), self.columns, assume_unique=True)
+        if len(new):
+            self.columns = np.append(self.columns, new)
+            self.coef = np.pad(self.coef, ((0, 0), (0, len(new))))
+        self.coef[row] = fit.coef[self.columns]
+        self.loss[row], self.violation[row], self.status[row] = fit.loss, fit.violation, fit.status
+
+    @classmethod
+    def of(cls, fits: Sequence[Fit]) -> Self:
+        """Gather single fits as one branch."""
+        columns = np.unique(np.concatenate([np.flatnonzero(fit.coef) for fit in fits]))
+        names = ("loss", "violation", "status", "lam", "shape")
+        facts = {name: np.array([getattr(fit, name) for fit in fits]) for name in names}
+        coef, steps = np.array([fit.coef[columns] for fit in fits]), np.arange(len(fits))
+        return cls(columns, coef, **facts, branch=np.zeros_like(steps), step=steps)
+
+    @classmethod
+    def join(cls, branches: Sequence[Self]) -> Self:
+        """Gather paths of one branch each."""
+        if len(branches) == 1:
+            return branches[0]
+        columns = np.unique(np.concatenate([part.columns for part in branches]))
+        blocks = [np.zeros((len(part), len(columns))) for part in branches]
+        for number, (part, block) in enumerate(zip(branches, blocks, strict=True)):
+            block[:, np.searchsorted(columns, part.columns)] = part.coef
+            part.branch[:] = number
+        rest = (np.concatenate([getattr(b, f.name) for b in branches]) for f in fields(cls)[2:])
+        return cls(columns, np.vstack(blocks), *rest)
+
+
+class Job(NamedTuple):
+    """A path to solve, apart from the data."""
+
+    rules: Array
+    form: Form
+    lams: Array
+    tols: Array
+    start: Array
+    #: The shapes to report; for TLP, the values of tau to solve.
+    shapes: Sequence[float] = (math.nan,)
+    limits: Limits = Limits()
+    max_steps: int = MAX_STEPS
+    resume: bool = False
+    curvature: float = 1.0
+
+
+def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
+    """Solve `job` at each of its values of `lam`, in order."""
+    p, n = columns.data.shape
+    seated = _first_columns(job)
+    room = min(p, max(2 * len(seated), min(2 * n + 200, 2000)))
+    while True:
+        run, coefs, outcomes = _follow(columns, loss, job, seated, room)
+        if not run["full"]:
+            break
+        room = min(p, 2 * room)
+    branch, step = np.nonzero(outcomes["status"] != SKIPPED)
+    found, k = outcomes[branch, step], run["working"]
+    coef = coefs[branch, step, :k]
+    if not loss.is_smooth:  # the multipliers leave dust at a degenerate vertex
+        coef[np.abs(coef) < 1e-9 * loss.data.knobs["scale"][0]] = 0.0
+    facts = (found[name].copy() for name in ("loss", "violation", "status"))
+    shapes = np.array(job.shapes)[branch]
+    return Fits(columns.order[:k].copy(), coef, *facts, job.lams[step], shapes, branch, step)
+
+
+def _first_columns(job: Job) -> Array:
+    """Return the columns that start in the working set, with each group together."""
+    rules = job.rules
+    wanted = (job.start != 0) | (rules["weight"] == 0)
+    if job.lams[0] == 0:
+        wanted |= rules["weight"] < math.inf
+    if rules["size"].max() == 1:
+        return np.flatnonzero(wanted)
+    seated = np.flatnonzero(np.isin(rules["head"], rules["head"][wanted]))
+    return seated[np.argsort(rules["head"][seated], kind="stable")]
+
+
+def _lane_count(p: int, n: int, loss: Loss, job: Job) -> int:
+    sequential = job.form.kind not in (penalty.LINEAR, penalty.TRUNCATED) or not loss.is_smooth
+    if sequential or n * p <= SMALL:
+        return 1
+    return min(10, len(job.lams))
+
+
+def _follow(
+    columns: Columns, loss: Loss, job: Job, seated: Array, room: int
+) -> tuple[Any, Array, Array]:
+    p, n = columns.data.shape
+    count = _lane_count(p, n, loss, job)
+    lanes = Lanes(
+        info=np.zeros(count + 1, state.LANE),
+        pieces=np.empty((count, room), penalty.PIECE),
+        coef=np.zeros((count + 1, room)),
+        trial=np.zeros((count, room)),
+        gradient=np.zeros((count + 1, p)),
+        eta=np.zeros((count + 1, n)),
+        score=np.empty((count + 1, n)),
+        panel=np.empty((max(count + 2, min(64, room, 2_000_000 // n)), n)),
+        excess=np.zeros(p),
+    )
+    model = Model(
+        hessian=np.empty((room, room)),
+        vectors=np.ones((VECTOR_ROWS, room)),
+        factor=np.empty(room * room),
+        active=np.empty(room, np.int64),
+        status=np.empty(1, np.int32),
+    )
+    settings = np.zeros(1, state.RUN)
+    run = settings[0]
+    names = (*Form._fields, *Limits._fields, "max_steps", "resume", "curvature", "best")
+    values = (*job.form, *job.limits, job.max_steps, job.resume, job.curvature, math.inf)
+    for name, value in zip(names, values, strict=True):
+        run[name] = value
+    run["working"] = run["watched"] = len(seated)
+    run["stale"] = True
+    working_set.seat(columns, seated, lanes.gradient, lanes.excess)
+    lanes.coef[-1, : len(seated)] = job.start[seated]
+    if not loss.is_smooth:
+        loss.data.rows[data.EXTRA] = 0.0
+
+    taus = np.array(job.shapes, float) if job.form.kind == penalty.TRUNCATED else np.zeros(1)
+    coefs = np.zeros((len(taus), len(job.lams), room))
+    outcomes = np.zeros((len(taus), len(job.lams)), state.OUTCOME)
+    grid, lasso = np.array([job.lams, job.tols], float), np.zeros((count, room))
+    arguments = (loss.data, columns, job.rules, lanes, model, grid, taus, lasso, coefs, outcomes)
+    quick = n * p * outcomes.size <= 400 * SMALL and p <= 200 and (loss.is_smooth or n * p < 1000)
+    if quick or not driver.follow_path.signatures:
+        # Compiling or loading is Python's own work, which Ctrl-C stops as it is.
+        run["done"] = 0 if quick else len(job.lams)
+        driver.follow_path(settings, *arguments)
+    if not quick:
+        run["done"] = 0
+        _interruptibly(settings, arguments)
+    return run, coefs, outcomes
+
+
+def _interruptibly(settings: Array, arguments: tuple[Any, ...]) -> None:
+    """Run the driver in a thread, since Python handles no signal while compiled code runs."""
+    finished = threading.Event()
+
+    def work() -> None:
+        try:
+            driver.follow_path(settings, *arguments)
+        finally:
+            finished.set()
+
+    threading.Thread(target=work, daemon=True).start()
+    try:
+        while not finished.wait(0.2):
+            pass
+    finally:
+        settings["interrupted"] = True
+        finished.wait()

@@ -1,0 +1,86 @@
+"""What every tuning rule offers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from penreg._options import Named
+from penreg._typing import Array
+from penreg.solvers.path import Fit, Fits, Limits
+from penreg.tuning.task import Task
+
+
+class Curve(NamedTuple):
+    """A rule's score for each fit of a path; lower is better."""
+
+    score: Array
+    #: False for fits that the rule must not choose.
+    allowed: Array
+    #: Scores closer than this are tied.
+    resolution: float
+    error: Array | None = None
+
+
+@dataclass(frozen=True)
+class Rule(Named):
+    """Base of the tuning rules."""
+
+    registry: ClassVar[dict[str, Callable[[], Any]]] = {}
+    argument: ClassVar[str] = "tune"
+    #: The name of the rule's score in a path's table.
+    column: ClassVar[str]
+    #: A fit's score depends on that fit alone, and costs little.
+    pointwise: ClassVar[bool] = False
+
+    def adapt(self, task: Task) -> "Rule":
+        """Return the rule to use on this task, or raise if there is none."""
+        return self
+
+    def describe(self, task: Task) -> str:
+        """Return the name to print."""
+        return type(self).__name__
+
+    def limits(self, task: Task, limits: Limits) -> Limits:
+        """Tighten `limits`, so that the path ends where no later fit can win."""
+        return limits
+
+    def max_size(self, task: Task) -> float:
+        """Return the most coefficients that the rule will consider."""
+        return np.inf
+
+    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+        """Score each fit."""
+        raise NotImplementedError
+
+    def pick(self, fits: Fits, curve: Curve) -> int:
+        """Return the row of the chosen fit."""
+        return best_row(fits, curve)
+
+    def wants_more(self, task: Task, fits: Fits, curve: Curve, last: Array) -> bool:
+        """Whether a longer grid may hold a better fit; `last` are the rows at its end.
+
+        That is so if the best model is still there at the end, unless it has
+        every column and has stopped improving.
+        """
+        best = best_row(fits, curve)
+        same = last[((fits.coef[last] != 0) == (fits.coef[best] != 0)).all(axis=1)]
+        if not curve.allowed[same].any():
+            return False
+        if fits.size[best] < len(task.usable) and not task.has_ridge:
+            return True
+        earlier = curve.score[max(best - 10, 0)]
+        return best in last and bool(earlier - curve.score[best] > 1e4 * curve.resolution)
+
+    def settle(self, task: Task, fits: Fits, curve: Curve, row: int) -> Fit:
+        """Return the chosen fit at full accuracy."""
+        return task.finish(fits.fit(row, task.problem.p))
+
+
+def best_row(fits: Fits, curve: Curve) -> int:
+    """Return the row of the lowest score. Ties go to the sparser, then the less shrunk fit."""
+    score = np.where(curve.allowed & ~np.isnan(curve.score), curve.score, np.inf)
+    tied = np.flatnonzero(score <= score.min() + curve.resolution)
+    keys = (np.nan_to_num(fits.shape[tied]), -fits.step[tied], fits.size[tied])
+    return int(tied[np.lexsort(keys)[0]])

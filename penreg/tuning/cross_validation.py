@@ -1,0 +1,190 @@
+"""Cross-validation over lam and shape."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Number
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from penreg._messages import choose
+from penreg._options import whole
+from penreg._parallel import run_all
+from penreg._typing import Array
+from penreg.solvers.path import Fits
+from penreg.solvers.problem import Sample
+from penreg.solvers.state import CONVERGED, SATURATED
+from penreg.tuning.base import Curve, Rule, best_row
+from penreg.tuning.task import Task
+
+
+class Fold(NamedTuple):
+    """Training and held-out rows, with their frequencies where a row is shared between them."""
+
+    train: Array
+    test: Array
+    train_counts: Array | None = None
+    test_counts: Array | None = None
+
+
+@dataclass(frozen=True)
+class CV(Rule):
+    """Cross-validated deviance; for Cox models, the cross-validated partial likelihood.
+
+    Standardizing, screening and adaptive weights are redone inside each fold.
+
+    Parameters
+    ----------
+    folds : int, str or array_like
+        The number of random folds, which are stratified by class or event and
+        keep clusters whole. Or a label for each row, or the column that holds them.
+    rule : {"min", "1se"}
+        The lowest error, or the most shrunk fit within a standard error of it.
+    seed : int
+        Of the random folds.
+    """
+
+    folds: Any = 10
+    rule: str = "min"
+    seed: int = 0
+
+    names: ClassVar[tuple[str, ...]] = ("cv",)
+    column: ClassVar[str] = "cv"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.folds, Number) or self.folds is None:
+            self._set("folds", whole("CV's folds", self.folds, 2))
+        self._set("rule", choose("rule", self.rule, ("min", "1se")))
+        self._set("seed", whole("CV's seed", self.seed, 0))
+
+    def __repr__(self) -> str:
+        folds = repr(self.folds) if isinstance(self.folds, int | str) else "<labels>"
+        return f"CV(folds={folds}, rule={self.rule!r}, seed={self.seed})"
+
+    def describe(self, task: Task) -> str:
+        """Return the name to print."""
+        count = self.folds if isinstance(self.folds, int) else len(np.unique(self.folds))
+        return f"{count}-fold CV" + (", 1 s.e." if self.rule == "1se" else "")
+
+    def adapt(self, task: Task) -> Rule:
+        """Refuse, before any fitting, folds that cannot be fitted."""
+        self.split(task.problem.sample)
+        return self
+
+    def split(self, sample: Sample) -> list[Fold]:
+        """Return the folds."""
+        counts, rng = sample.loss.counts, np.random.default_rng(self.seed)
+        if not isinstance(self.folds, int):
+            folds = _from_labels(np.asarray(self.folds))
+        elif sample.clusters is None and counts is not None and (counts > 1).any() and not (counts % 1).any():
+            folds = _from_counts(sample, self.folds, rng)
+        else:
+            folds = _from_labels(_random_labels(sample, self.folds, rng))
+        for number, fold in enumerate(folds, 1):
+            cause = sample.loss.take(fold.train).problem()
+            if cause:
+                raise ValueError(
+                    f"Cross-validation cannot fit without fold {number} of {len(folds)}: there, "
+                    f'{cause}. There are too few such rows to split; use tune="auto" or "bic".'
+                )
+        return folds
+
+    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+        """Return the mean held-out deviance of each fit, and its standard error."""
+        sample, controls = task.problem.sample, task.controls
+        work = partial(_score_fold, task.repeat, sample, grid, (fits.branch, fits.step))
+        folds = self.split(sample)
+        found = run_all(work, folds, controls.n_jobs, "folds", controls.progress, "threads")
+        totals, weights, failed = (np.array(part) for part in zip(*found, strict=True))
+        if failed.any():
+            task.alerts["folds unconverged"] = None
+        with np.errstate(invalid="ignore", over="ignore"):
+            means = 2 * totals / weights[:, None]
+            score = np.average(means, axis=0, weights=weights)
+            variance = np.average((means - score) ** 2, axis=0, weights=weights) / (len(folds) - 1)
+        allowed = np.isfinite(score)
+        resolution = 1e-9 * float(np.abs(score[allowed]).min()) if allowed.any() else 0.0
+        return Curve(score, allowed, resolution, np.sqrt(variance))
+
+    def pick(self, fits: Fits, curve: Curve) -> int:
+        """Return the lowest error, or the first fit of its path within a standard error."""
+        best = best_row(fits, curve)
+        if self.rule == "min" or curve.error is None:
+            return best
+        near = (curve.score <= curve.score[best] + curve.error[best]) & (fits.branch == fits.branch[best])
+        return int(np.argmax(near))
+
+
+def _score_fold(
+    repeat: Callable[[Sample], Task], sample: Sample, grid: Array, places: tuple[Array, Array], fold: Fold
+) -> tuple[Array, float, bool]:
+    """Return the held-out loss at each place of the grid, the fold's weight, and any failure."""
+    task = repeat(sample.take(fold.train, fold.train_counts))
+    fits = task.path(grid[:, : places[1].max() + 1], task.saturation(default_grid=False))
+    columns, params = task.problem.unstandardize(fits.columns, fits.coef)
+    whole_loss = replace(sample.loss, **task.loss.nuisance())
+    train = whole_loss.take(fold.train, fold.train_counts)
+    test = whole_loss.take(fold.test, fold.test_counts)
+    # Where a fold's path has ended early, its last fit stands for the later ones.
+    span = grid.shape[1]
+    rows = np.searchsorted(fits.branch * span + fits.step, places[0] * span + places[1], "right") - 1
+    needed, where = np.unique(np.maximum(rows, 0), return_inverse=True)
+    totals = []
+    for block in np.array_split(needed, -(-len(needed) // 16)):
+        for eta in sample.predict(columns, params[block]):
+            totals.append(whole_loss.held_out(eta, train, fold.train, test, fold.test))
+    failed = not np.isin(fits.status, (CONVERGED, SATURATED)).all() and task.controls.method != "lqa"
+    return np.array(totals)[where], test.total, failed
+
+
+def _from_labels(labels: Array) -> list[Fold]:
+    distinct = np.unique(labels)
+    if len(distinct) < 2:
+        raise ValueError("Cross-validation needs at least two folds, but all rows have one label.")
+    return [Fold(np.flatnonzero(labels != v), np.flatnonzero(labels == v)) for v in distinct]
+
+
+def _check_enough(units: int, what: str, count: int) -> None:
+    if units < count:
+        raise ValueError(
+            f"{count}-fold cross-validation needs at least {count} {what}, but there are {units}. "
+            f'Use CV(folds={max(units, 2)}), or tune="auto".'
+        )
+
+
+def _random_labels(sample: Sample, count: int, rng: np.random.Generator) -> Array:
+    """Deal the rows, or clusters, into folds one class after the other."""
+    n, classes = len(sample.loss.y), sample.loss.classes()
+    unit = np.arange(n) if sample.clusters is None else np.unique(sample.clusters, return_inverse=True)[1]
+    units = unit.max() + 1
+    _check_enough(units, "rows" if sample.clusters is None else "clusters", count)
+    order = rng.permutation(units)
+    if classes is not None:
+        share = np.bincount(unit, classes) / np.bincount(unit)
+        order = order[np.argsort(share[order], kind="stable")]
+    labels = np.empty(units, int)
+    labels[order] = np.arange(units) % count
+    return labels[unit]
+
+
+def _from_counts(sample: Sample, count: int, rng: np.random.Generator) -> list[Fold]:
+    """Deal the observations that each row stands for, as if the rows were repeated."""
+    assert sample.loss.counts is not None
+    left, classes = sample.loss.counts.astype(np.int64), sample.loss.classes()
+    _check_enough(int(left.sum()), "observations", count)
+    classes = np.zeros(len(left)) if classes is None else classes
+    held, dealt = np.zeros((count, len(left))), 0
+    for label in np.unique(classes):
+        rows = np.flatnonzero(classes == label)
+        total = int(left[rows].sum())
+        for k in range(count):
+            size = total // count + ((k - dealt) % count < total % count)
+            drawn = rng.multivariate_hypergeometric(left[rows], size)
+            held[k, rows], left[rows] = drawn, left[rows] - drawn
+        dealt += total
+    folds = []
+    for test in held:
+        train = sample.loss.counts - test
+        folds.append(Fold(np.flatnonzero(train), np.flatnonzero(test), train[train > 0], test[test > 0]))
+    return folds

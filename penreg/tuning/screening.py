@@ -1,0 +1,88 @@
+"""Screening: keep a few of very many columns before the penalized fit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from penreg._messages import choose
+from penreg._options import whole
+from penreg._typing import Array
+from penreg.losses.robust import RobustLoss
+from penreg.tuning.task import Task
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Keep the most promising columns, and fit only those.
+
+    Parameters
+    ----------
+    keep : int, optional
+        How many penalized columns to keep; by default ``n / log(n)``. Groups stay whole.
+    how : {"marginal", "forward"}
+        ``"marginal"`` ranks the columns by their score at the null model.
+        ``"forward"`` adds one at a time, each given those before it: forward
+        regression, on the null model's working response where the loss is not squared.
+    """
+
+    keep: int | None = None
+    how: str = "marginal"
+
+    def __post_init__(self) -> None:
+        if self.keep is not None:
+            object.__setattr__(self, "keep", whole("The number of columns to keep", self.keep, 1))
+        object.__setattr__(self, "how", choose("how", self.how, ("marginal", "forward")))
+
+    def survivors(self, task: Task) -> Array:
+        """Mark the columns that pass."""
+        n, layout = task.loss.nobs, task.problem.layout
+        keep = self.keep or max(int(n / math.log(max(n, 3))), 1)
+        if keep >= task.n_penalized:
+            return task.weights < math.inf
+        heads = np.flatnonzero((task.weights > 0) & (task.weights < math.inf))
+        heads = heads[layout["head"][heads] == heads]
+        if self.how == "forward":
+            ranked = _forward(task, heads, keep)
+        else:
+            strength = task.pull[heads] / np.sqrt(layout["size"][heads])
+            ranked = heads[np.argsort(-strength, kind="stable")]
+        count = max(int(np.searchsorted(np.cumsum(layout["size"][ranked]), keep, "right")), 1)
+        return (task.weights == 0) | np.isin(layout["head"], ranked[:count])
+
+
+def _forward(task: Task, heads: Array, keep: int) -> Array:
+    """Order groups by forward regression, through Gram-Schmidt on the chosen columns."""
+    columns, layout, loss = task.problem.columns, task.problem.layout, task.loss
+    score = loss.evaluate(task.null_eta)[1]
+    robust = isinstance(loss, RobustLoss)
+    root = np.sqrt(loss.weights / loss.total if robust else loss.curvature(task.null_eta))
+    residual = np.divide(score, root, out=np.zeros(len(root)), where=root > 0)
+    length = np.einsum("ji,ji,i->j", columns.data, columns.data, root**2)[columns.position]
+    left, basis = length.copy(), np.empty((0, len(root)))
+
+    def add(vector: Array) -> None:
+        nonlocal basis, residual, left
+        before = np.linalg.norm(vector)
+        for _ in range(2):  # once more, for orthogonality
+            vector = vector - (basis @ vector) @ basis
+        if np.linalg.norm(vector) > 1e-7 * before:
+            vector /= np.linalg.norm(vector)
+            basis = np.vstack([basis, vector])
+            residual = residual - (residual @ vector) * vector
+            left = left - columns.correlate(root * vector) ** 2
+
+    if loss.shift_invariant:
+        add(root)
+    chosen: list[int] = []
+    entering = task.forced
+    while True:
+        for j in entering:
+            add(root * columns.data[columns.position[j]])
+        if layout["size"][chosen].sum() >= keep or not len(heads):
+            return np.array(chosen)
+        fresh = left > 1e-10 * length
+        gain = fresh * columns.correlate(root * residual) ** 2 / np.where(fresh, left, 1.0)
+        gain = np.bincount(layout["head"], gain, len(gain))[heads] / layout["size"][heads]
+        chosen.append(int(heads[np.argmax(gain)]))
+        heads, entering = heads[heads != chosen[-1]], np.flatnonzero(layout["head"] == chosen[-1])

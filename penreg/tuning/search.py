@@ -1,0 +1,114 @@
+"""Apply a tuning rule to a task: solve the path, lengthen it if need be, and choose."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.solvers.path import Fit, Fits
+from penreg.solvers.state import CONVERGED, SATURATED, UNCONVERGED
+from penreg.tuning.base import Curve, Rule
+from penreg.tuning.criteria import exact_loss
+from penreg.tuning.task import N_LAM, Task
+
+_EXTENSION = 50  # values of lam
+_DEEPEST = 1e-12  # of lam_max
+
+
+@dataclass(eq=False)
+class Choice:
+    """A chosen fit, and the path that it was chosen from."""
+
+    task: Task
+    fit: Fit
+    fits: Fits
+    grid: Array
+    rule: Rule | None = None
+    curve: Curve | None = None
+    row: int = 0
+    #: False if the path was ended as soon as no later fit could win.
+    complete: bool = True
+    #: The grid is the default one, or an extension of it.
+    default_grid: bool = False
+
+    @property
+    def score(self) -> float | None:
+        """The rule's score of the chosen fit."""
+        return None if self.curve is None else float(self.curve.score[self.row])
+
+    @property
+    def on_guard(self) -> bool:
+        """Whether the rule wanted a larger model than it may consider."""
+        if self.rule is None or self.curve is None or not np.isfinite(self.rule.max_size(self.task)):
+            return False
+        if self.task.has_ridge:
+            return not self.curve.allowed[self.row : self.row + 2].all()
+        size = np.count_nonzero(self.fit.coef)
+        return bool(self.rule.max_size(self.task) <= size < len(self.task.usable))
+
+    @property
+    def n_unconverged(self) -> int:
+        """How many fits of the path did not converge."""
+        return int((~np.isin(self.fits.status, (CONVERGED, SATURATED))).sum())
+
+
+def single(task: Task, lam: float) -> Choice:
+    """Fit at one `lam` and one shape."""
+    controls, grid = task.controls, np.array([[lam]])
+    if lam == 0:
+        if len(task.usable) > task.loss.nobs:
+            raise ValueError(
+                f"An unpenalized fit of {len(task.usable):,} columns needs at least as many rows, "
+                f"but there are {task.loss.nobs:,g}. Leave lam out, or give a positive one."
+            )
+        fit = task.engine.unpenalized(task.usable, None, controls.maxiter, controls.tol)
+    else:
+        limits = task.saturation(default_grid=False)._replace(saturated=-np.inf)
+        fit = task.finish(task.path(grid, limits).fit(0, task.problem.p))
+    return Choice(task, fit, Fits.of([fit]), grid)
+
+
+def solve_grid(task: Task, grid: Array, default_grid: bool, rule: Rule | None = None) -> Fits:
+    """Solve on a grid, as far as `rule` needs or else until the fit saturates."""
+    limits = task.saturation(default_grid)
+    fits = task.path(grid, limits if rule is None else rule.limits(task, limits))
+    if len(fits):
+        return fits
+    # The path ended above the first value asked for.
+    return task.path(grid[:, :1], type(limits)())
+
+
+def tune(task: Task, rule: Rule, lams: Array | None) -> Choice:
+    """Choose among the values `lams`, or on the default grid."""
+    rule, default, extra = rule.adapt(task), lams is None, 0
+    while True:
+        grid = task.grid(N_LAM, extra=extra) if lams is None else task.given_grid(lams)
+        fits = solve_grid(task, grid, default, rule)
+        curve = rule.curve(task, fits, grid)
+        last = np.flatnonzero((fits.step == grid.shape[1] - 1) & (fits.status != SATURATED))
+        room = default and task.n_penalized and grid[0, -1] > _DEEPEST * grid[0, 0]
+        last = last[fits.loss[last] > exact_loss(task)]
+        if not (room and len(last) and rule.wants_more(task, fits, curve, last)):
+            break
+        extra = 2 * extra + _EXTENSION
+    choice = select(task, rule, fits, grid, curve)
+    choice.default_grid = default
+    choice.complete = len(fits) == len(task.penalty.shapes) * grid.shape[1] or not rule.pointwise
+    return choice
+
+
+def select(task: Task, rule: Rule, fits: Fits, grid: Array, curve: Curve) -> Choice:
+    """Choose from a solved path. The winner is refined in place."""
+    refined: dict[int, Fit] = {}
+    row = rule.pick(fits, curve)
+    while row not in refined:
+        size = fits.size[row]
+        fit = refined[row] = rule.settle(task, fits, curve, row)
+        if fit.lam == fits.lam[row] or np.isnan(fit.lam):
+            fits.put(row, fit)
+            if rule.pointwise:
+                curve.score[row] = rule.curve(task, fits.select([row]), grid).score[0]
+                # Refining can let in a column that was within the path's tolerance of entering.
+                if fits.size[row] != size and fit.status != UNCONVERGED:
+                    row = rule.pick(fits, curve)
+    return Choice(task, refined[row], fits, grid, rule, curve, row)

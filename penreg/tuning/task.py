@@ -1,0 +1,403 @@
+"""A fully specified penalized problem: its grid, its path and its final fit."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses.base import Deviance, Loss
+from penreg.losses.robust import RobustLoss
+from penreg.penalties import Dantzig, Penalty, kernels
+from penreg.penalties.base import Form, slopes
+from penreg.solvers.dantzig import DantzigProgram
+from penreg.solvers.engine import (
+    NO_START,
+    REQUIRED,
+    Engine,
+    Surface,
+    free_rules,
+    quadratic_surface,
+)
+from penreg.solvers.linear import independent, reduce_ridge
+from penreg.solvers.lqa import LQA
+from penreg.solvers.path import MAX_STEPS, SMALL, Fit, Fits, Job, Limits, solve_path
+from penreg.solvers.problem import Problem, Sample
+from penreg.solvers.state import Columns
+
+N_LAM = 100
+
+
+class Controls(NamedTuple):
+    """How to solve."""
+
+    standardize: bool = True
+    method: str = "shooting"
+    maxiter: int | None = None
+    tol: float | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
+@dataclass(eq=False)
+class Task:
+    """Everything that a path needs, with the pilot's values fixed."""
+
+    engine: Engine
+    penalty: Penalty
+    #: The multiplier of lam for each column: 0 keeps it in, and infinity keeps it out.
+    weights: Array
+    deviance: Deviance
+    controls: Controls = field(default_factory=Controls)
+    #: The dispersion, where it is fixed, and whether it is known rather than estimated.
+    scale: float | None = None
+    known_scale: bool = False
+    #: The standardized initial estimate of an adaptive penalty, and its source.
+    initial: Array | None = None
+    initial_source: str | None = None
+    #: The number of penalized columns before screening, if there was any.
+    screened_from: int | None = None
+    #: Facts that deserve a warning, by name; the model words them.
+    alerts: dict[str, Array | None] = field(default_factory=dict)
+    #: The same procedure on other rows, and the pilot's results; set by `procedure.prepare`.
+    repeat: Callable[[Sample], "Task"] = field(init=False, repr=False)
+    pilot_dispersion: Callable[[], float] = field(init=False, repr=False)
+    pilot_fit: Callable[[], Fit] = field(init=False, repr=False)
+
+    @property
+    def problem(self) -> Problem:
+        """The standardized problem."""
+        return self.engine.problem
+
+    @property
+    def loss(self) -> Loss:
+        """The loss, in the problem's order of rows."""
+        return self.engine.loss
+
+    @cached_property
+    def usable(self) -> Array:
+        """The columns that may be in the model."""
+        return np.flatnonzero(self.weights < math.inf)
+
+    @cached_property
+    def forced(self) -> Array:
+        """The columns that are always in."""
+        return np.flatnonzero(self.weights == 0)
+
+    @property
+    def n_penalized(self) -> int:
+        """The number of columns to choose from."""
+        return len(self.usable) - len(self.forced)
+
+    @property
+    def n_candidates(self) -> int:
+        """The number of columns to choose from, counted before any screening."""
+        return self.screened_from or self.n_penalized
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are as many columns as observations, the intercept aside."""
+        return len(self.usable) - (self.problem.intercept is not None) >= self.loss.nobs
+
+    @cached_property
+    def null(self) -> Fit:
+        """The fit of the columns that are always in."""
+        engine, forced = self.engine, self.forced
+        if not math.isfinite(engine.start_loss):
+            raise ValueError(NO_START)
+        if self.loss.is_smooth and (forced == self.problem.intercept).all():
+            if not len(forced) or abs(engine.start_score.sum()) < 1e-13 * engine.reference:
+                return Fit(engine.start, engine.start_loss)
+        fit = engine.unpenalized(forced)
+        if len(fit.aliased):
+            self.alerts["aliased"] = fit.aliased
+        return fit
+
+    @cached_property
+    def mle(self) -> Fit | None:
+        """The unpenalized fit of all usable columns; None where they outnumber the rows."""
+        return None if len(self.usable) > self.loss.nobs else self.engine.mle(self.usable)
+
+    @cached_property
+    def null_eta(self) -> Array:
+        """The linear predictor of the null fit."""
+        trivial = self.null.coef is self.engine.start
+        return self.engine.start_eta if trivial else self.engine.predict(self.null.coef)
+
+    @cached_property
+    def surface(self) -> Surface:
+        """What the path descends on."""
+        if self.controls.method != "lsa":
+            return self.engine.surface
+        mle, usable = self._finite_mle(), self.usable
+        hessian = np.zeros((self.problem.p,) * 2)
+        information = self.loss.information(self.engine.predict(mle.coef), self.problem.front(usable))
+        hessian[np.ix_(usable, usable)] = information
+        pull = hessian @ mle.coef
+        return quadratic_surface(hessian, -pull, mle.loss + 0.5 * pull @ mle.coef)
+
+    def _finite_mle(self) -> Fit:
+        if self.mle is None or not self.mle.converged:
+            cause = "more columns than rows" if self.mle is None else "separation"
+            raise ValueError(
+                f'method="{self.controls.method}" starts from the unpenalized fit, which does not '
+                f'exist here because of {cause}. Use method="shooting".'
+            )
+        return self.mle
+
+    @cached_property
+    def _origin(self) -> tuple[Array, Array]:
+        """The point from which paths start, and the gradient there."""
+        coef, (columns, loss) = self.null.coef, self.surface
+        if self.controls.method == "lsa" and len(self.forced):
+            data, coef = columns.data[columns.position[self.forced]], np.zeros(len(coef))
+            coef[self.forced] = np.linalg.lstsq(data.T, loss.y, rcond=None)[0]
+        if isinstance(loss, RobustLoss) and not loss.is_smooth:
+            score = loss.subgradient(self.null_eta, self.problem.front(self.forced))
+        else:
+            score = loss.evaluate(self.null_eta if loss is self.loss else columns.predict(coef))[1]
+        return coef, columns.correlate(score)
+
+    @cached_property
+    def pull(self) -> Array:
+        """The size of each column's (or its group's) score at the null fit."""
+        floor = 1e-9 * self.engine.reference
+        return np.maximum(self.problem.sizes(self._origin[1]), floor)
+
+    @cached_property
+    def gradient_scale(self) -> float:
+        """The unit of KKT tolerances: `lam_max` of the plain lasso."""
+        return max(float(self.pull[self.usable].max(initial=0.0)), 1e-3 * self.engine.reference)
+
+    @cached_property
+    def _curvatures(self) -> Array:
+        """Each column's curvature at the null fit."""
+        columns, loss = self.surface
+        weights = loss.curvature(columns.predict(self._origin[0]))
+        return np.einsum("ji,ji,i->j", columns.data, columns.data, weights)[columns.position]
+
+    @cached_property
+    def _rules(self) -> list[Array]:
+        layout, units = self.problem.layout, self.problem.units(self.controls.standardize)
+        initial = self.initial
+        if initial is not None:
+            initial = np.where(layout["size"] > 1, self.problem.sizes(initial), initial)
+        shared = self.penalty.form(self.penalty.shapes[0]).kind == kernels.TRUNCATED
+        found = []
+        for shape in self.penalty.shapes[: 1 if shared else None]:
+            rules = layout.copy()
+            rules["weight"] = self.weights * np.sqrt(layout["size"])
+            rules["weight"][self.null.aliased] = math.inf
+            self.penalty.fill(rules, units, initial, shape)
+            found.append(rules)
+        return found
+
+    def rules(self, shape: float) -> Array:
+        """Return how each column is penalized at one of the penalty's shapes."""
+        return self._rules[self.penalty.shapes.index(shape) if len(self._rules) > 1 else 0]
+
+    @cached_property
+    def has_ridge(self) -> bool:
+        """Whether the penalty has a quadratic part."""
+        return any(rules["ridge"].any() for rules in self._rules)
+
+    @cached_property
+    def is_ridge(self) -> bool:
+        """Whether the penalty is only quadratic."""
+        return self.has_ridge and not any(r["weight"][self.usable].any() for r in self._rules)
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the fit moves with lam without jumps."""
+        return self.penalty.convex
+
+    @cached_property
+    def lam_max(self) -> Array:
+        """The smallest lam that gives the null model, for each distinct set of rules."""
+        pairs = zip(self._rules, self.penalty.shapes, strict=False)
+        return np.array([self._lam_max(rules, self.penalty.form(shape)) for rules, shape in pairs])
+
+    def _lam_max(self, rules: Array, form: Form) -> float:
+        weights = np.maximum(rules["weight"], 1e-3 * rules["ridge"])
+        penalized = (weights > 0) & (weights < math.inf)
+        if not penalized.any():
+            return 1.0
+        pull = np.where(rules["sign"] * self._origin[1] > 0, self.pull.min(), self.pull)[penalized]
+        if form.kind == kernels.POWER:  # invert the barrier; with margin, as curvature drifts
+            q, curvature = form.low, np.maximum(self._curvatures[penalized], 1e-300)
+            jump = pull * (2 - 2 * q) / (curvature * (2 - q))
+            exact = self.surface.loss.is_quadratic
+            pull = (1 + 1e-9 if exact else 1.5) * curvature * jump ** (2 - q) / (2 - 2 * q)
+        top = float((pull / weights[penalized]).max())
+        if self.is_ridge:  # the score has the response's units, but a ridge's lam has not
+            top = max(top, 10 * float((self._curvatures[penalized] / rules["ridge"][penalized]).max()))
+        return top if self.loss.is_smooth else top * (1 + 1e-6)
+
+    def _log_step(self, n_lam: int = N_LAM, ratio: float | None = None) -> float:
+        ratio = ratio or (0.05 if self.is_wide and self.penalty.depth == 1e-3 else self.penalty.depth)
+        return math.log(ratio) / max(n_lam - 1, 1)
+
+    def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:
+        """Return the default values of lam, one row for each distinct set of rules."""
+        steps = np.exp(self._log_step(n_lam, ratio) * np.arange(n_lam + extra))
+        return self.lam_max[:, None] * steps
+
+    def given_grid(self, lams: Array) -> Array:
+        """Return a grid of the user's falling values."""
+        return np.tile(lams, (len(self._rules), 1))
+
+    def saturation(self, default_grid: bool) -> Limits:
+        """Return where a path ends. On a user's grid, only where no solution is finite."""
+        ends = self.loss.saturates and (default_grid or not self.penalty.convex)
+        rank = self.problem.n - self.loss.shift_invariant
+        full = default_grid and not self.has_ridge and len(self.usable) > rank
+        return Limits(rank - 1 if full else math.inf, 1e-3 * self.null.loss if ends else -math.inf)
+
+    def path(self, grid: Array, limits: Limits) -> Fits:
+        """Solve on a grid."""
+        shapes, method = self.penalty.shapes, self.controls.method
+        if method == "lqa" or isinstance(self.penalty, Dantzig):
+            rows = np.broadcast_to(grid, (len(shapes), grid.shape[1]))
+            return Fits.join([self._one_by_one(*pair, limits) for pair in zip(shapes, rows, strict=True)])
+        if method == "lsa":
+            limits = Limits(limits.max_size)
+        fits = Fits.join([self._shoot(branch, lams, limits) for branch, lams in enumerate(grid)])
+        if method == "lsa":
+            coefs = (fits.fit(row, self.problem.p).coef for row in range(len(fits)))
+            fits.loss[:] = [self.loss.value(self.engine.predict(coef)) for coef in coefs]
+        return fits
+
+    def _job(self, shape: float, lams: Array, tols: Array, start: Array) -> Job:
+        form = self.penalty.form(shape)
+        curvature = 1.0
+        if form.kind == kernels.POWER:
+            curvature = 0.25 * max(float(self._curvatures[self.usable].min()), 1e-300)
+        steps = self.controls.maxiter or MAX_STEPS
+        return Job(self.rules(shape), form, lams, tols, start, (shape,), Limits(), steps, False, curvature)
+
+    def _shoot(self, branch: int, lams: Array, limits: Limits) -> Fits:
+        """Follow one branch, passing through the default grid where `lams` leave gaps."""
+        shape, top = self.penalty.shapes[branch], self.lam_max[branch]
+        follows = self.penalty.form(shape).kind not in (kernels.LINEAR, kernels.TRUNCATED)
+        route = _fill_gaps(lams, top, self._log_step() * (1 if follows else 8))
+        small = self.problem.n * self.problem.p <= SMALL or self.surface.loss is not self.loss
+        tol = self.controls.tol or (1e-7 if small or not self.loss.is_smooth else 1e-5)
+        # Far down the grid the tolerance follows lam, or small effects would drown in it.
+        tols = np.maximum(tol * np.minimum(1e3 * route / top, 1.0), min(self.engine.aim, tol))
+        job = self._job(shape, route, tols * self.gradient_scale, self._origin[0])
+        shapes = self.penalty.shapes if len(self._rules) == 1 else (shape,)
+        fits = self._solve(self.surface, job._replace(shapes=shapes, limits=limits))
+        if len(route) > len(lams):
+            fits = fits.select(np.isin(fits.lam, lams))
+            fits.step = np.searchsorted(-lams, -fits.lam)
+        return fits
+
+    @cached_property
+    def reduced(self) -> tuple[Array, Array, Callable[[Array], Array]] | None:
+        """For a ridge on more columns than rows, an equivalent problem on few."""
+        if not (self.is_ridge and self.n_penalized > self.problem.n):
+            return None
+        return reduce_ridge(self.problem.front(self.usable), self._rules[0]["ridge"][self.usable])
+
+    def _solve(self, surface: Surface, job: Job) -> Fits:
+        if self.reduced is None:
+            return solve_path(*surface, job)
+        data, ridge, restore = self.reduced
+        rules, start = free_rules(len(data)), np.zeros(len(data))
+        rules["ridge"], start[: len(self.forced)] = ridge, self.null.coef[self.forced]
+        fits = solve_path(Columns.wrap(data), self.loss, job._replace(rules=rules, start=start))
+        self.problem.front(self.usable)  # `restore` reads the columns from there
+        fits.columns, fits.coef = self.usable, restore(fits.coef)
+        return fits
+
+    def _one_by_one(self, shape: float, lams: Array, limits: Limits) -> Fits:
+        """Solve a branch by one of the methods that work outside the compiled driver."""
+        rules, controls = self.rules(shape), self.controls
+        if controls.method == "lqa":
+            lqa = LQA(self.engine, self._finite_mle().coef, rules, self.penalty.form(shape))
+            tol = (controls.tol or REQUIRED) * self.gradient_scale
+            found = (lqa.solve(lam, tol, controls.maxiter) for lam in lams)
+        else:
+            program = DantzigProgram(self.engine, self.null, rules["weight"])
+            found = (program.solve(lam) for lam in lams)
+        fits = []
+        for fit in found:
+            fit.shape = shape
+            fits.append(fit)
+            if np.count_nonzero(fit.coef) > limits.max_size:
+                break
+        return Fits.of(fits)
+
+    def solve_near(self, fit: Fit, lam: float) -> Fit:
+        """Solve at `lam` to full accuracy, starting from `fit`."""
+        if self.controls.method == "lqa" or isinstance(self.penalty, Dantzig):
+            if lam != fit.lam:
+                return self._one_by_one(fit.shape, np.array([lam]), Limits()).fit(0, self.problem.p)
+            return fit
+        tol = self.controls.tol
+        tols = np.array([(tol or self.engine.aim) * self.gradient_scale])
+        job = self._job(fit.shape, np.array([lam]), tols, fit.coef)._replace(resume=True)
+        lsa = self.controls.method == "lsa"
+        fit = self._solve(self.surface if lsa else self.engine.raw, job).fit(0, self.problem.p)
+        self.engine.judge(fit, (tol or REQUIRED) * self.gradient_scale)
+        if lsa:
+            fit.loss = self.loss.value(self.engine.predict(fit.coef))
+        return fit
+
+    def slopes(self, fit: Fit, columns: Array) -> Array:
+        """Return the penalty's slope at these non-zero coefficients of `fit`."""
+        if not fit.lam > 0:
+            return np.zeros(len(columns))
+        sizes = self.problem.sizes(fit.coef)[columns]
+        return slopes(self.rules(fit.shape)[columns], self.penalty.form(fit.shape), fit.lam, sizes)
+
+    def finish(self, fit: Fit) -> Fit:
+        """Refine a fit of the path, remove collinear columns from it, and look for separation."""
+        fit, aliased = self.solve_near(fit, fit.lam), []
+        for _ in range(0 if self.has_ridge and fit.lam else 5):
+            dropped = self._drop_collinear(fit)
+            if not dropped:
+                break
+            aliased += dropped
+            fit = self.solve_near(fit, fit.lam)
+        fit.aliased = np.array([j for j in sorted(set(aliased)) if fit.coef[j] == 0], int)
+        if self.controls.method != "lsa":
+            kept = np.flatnonzero(fit.coef)
+            fit.separated = self.engine.diverging(fit, kept[self.slopes(fit, kept) == 0])
+        return fit
+
+    def _drop_collinear(self, fit: Fit) -> list[int]:
+        """Move along flat directions, which change neither the fit nor the penalty, to a zero."""
+        dropped: list[int] = []
+        while True:
+            kept = np.flatnonzero((fit.coef != 0) & (self.problem.layout["size"] == 1))
+            kept = kept[np.argsort(self.weights[kept] > 0, kind="stable")]
+            gram = self.problem.gram_of(kept)
+            keep = independent(gram)
+            if keep.all():
+                return dropped
+            last = int(np.argmin(keep))
+            direction = np.append(-np.linalg.solve(gram[:last, :last], gram[:last, last]), 1.0)
+            kept = kept[: last + 1]
+            move = -fit.coef[kept[last]] * direction
+            reach = np.where(self.slopes(fit, kept) > 0, -move / fit.coef[kept], 0.0)
+            stop = int(np.argmax(reach)) if reach.max() > 1 else last
+            fit.coef[kept] += move / max(reach.max(), 1.0)
+            fit.coef[kept[stop]] = 0.0
+            dropped.append(int(kept[stop]))
+
+
+def _fill_gaps(lams: Array, top: float, log_step: float) -> Array:
+    """Add the values `top * exp(k * log_step)` that fall in wide gaps of the falling `lams`."""
+    lowest = lams[-1] if lams[-1] > 0 else min(1e-3 * top, lams[lams > 0].min(initial=top))
+    logs = np.log(np.append(top, np.maximum(lams, lowest)) / top)
+    wide = np.diff(logs) < 1.001 * log_step
+    if not wide.any():
+        return lams
+    steps = log_step * np.arange(1, math.floor(max(logs[-1], -40.0) / log_step) + 1)
+    gap = np.minimum(np.searchsorted(-logs[1:], -steps - 1e-9), len(lams) - 1)
+    extra = steps[wide[gap] & (steps > logs[1:][gap] + 1e-9)]
+    return np.sort(np.append(lams, top * np.exp(extra)))[::-1].copy()
