@@ -1,9 +1,18 @@
 """Frames and formulas in, labelled float arrays out."""
 
 from penreg.design.arrays import from_arrays
+from penreg.design.contrasts import read_contrasts
 from penreg.design.encoder import Encoder, NewData
 from penreg.design.formula import from_formula
 from penreg.design.namespace import caller_namespace
 from penreg.design.result import Design
 
-__all__ = ["Design", "Encoder", "NewData", "caller_namespace", "from_arrays", "from_formula"]
+__all__ = [
+    "Design",
+    "Encoder",
+    "NewData",
+    "caller_namespace",
+    "from_arrays",
+    "from_formula",
+    "read_contrasts",
+]

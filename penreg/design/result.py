@@ -1,7 +1,7 @@
 """What a model gets from a formula or from arrays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -70,6 +70,25 @@ class Design:
     def index(self) -> pd.Index:
         """Labels of the rows kept, or their positions if the input had no labels."""
         return self._selection.index
+
+    def without(self, weightless: Array) -> "Design":
+        """Drop the marked rows, and count them as rows of weight 0."""
+        keep = ~weightless
+        selection = self._selection.narrow(keep)
+        if self._table is not None:
+            self._table.restrict(selection)
+        return replace(
+            self,
+            exog=self.exog[keep],
+            response=self.response[keep],
+            rows={name: values[keep] for name, values in self.rows.items()},
+            n_weightless=self.n_weightless + int(weightless.sum()),
+            _selection=selection,
+        )
+
+    def show(self, mask: Array) -> str:
+        """Name a few of the marked rows, for a message."""
+        return self._selection.show(mask)
 
     def align(self, name: str, value: Any) -> Array:
         """Read labels that arrive after the design was built, such as groups or folds.

@@ -105,6 +105,21 @@ class Loss(ABC):
         """Whether model-based errors need an estimated `dispersion`."""
         return False
 
+    @property
+    def corrects_small_samples(self) -> bool:
+        """Whether the default sandwich corrects for leverage and for the number of clusters."""
+        return False
+
+    @property
+    def keeps_constants(self) -> bool:
+        """Whether `deviance` is the D of the results' own criteria, constants and all."""
+        return True
+
+    @property
+    def lacks_nuisance(self) -> bool:
+        """Whether a pilot fit has yet to fill in `nuisance`."""
+        return False
+
     def nuisance(self) -> dict[str, Any]:
         """Return the fields that a pilot fit may fill in."""
         return {}
@@ -129,6 +144,10 @@ class Loss(ABC):
     def information(self, eta: Array, columns: Array) -> Array:
         """Return the mean information matrix of `columns`, which holds one column a row."""
         return weighted_gram(columns, self.curvature(eta))
+
+    def hessian(self, eta: Array, columns: Array) -> Array:
+        """Return the Hessian of the mean loss: the observed information."""
+        return self.information(eta, columns)
 
     def gram(self, columns: Array) -> Array:
         """Return a matrix that is singular just when the columns' effects are confounded."""

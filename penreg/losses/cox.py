@@ -100,7 +100,9 @@ class CoxLoss(Loss):
     def row_order(self) -> Array:
         """Return the rows by stratum and falling time, the order of the running sums."""
         order = np.argsort(-self.time)
-        return order if self.strata is None else order[np.argsort(self.strata[order], kind="stable")]
+        return (
+            order if self.strata is None else order[np.argsort(self.strata[order], kind="stable")]
+        )
 
     def classes(self) -> Array:
         """Return the event indicator."""
@@ -187,7 +189,9 @@ class CoxLoss(Loss):
     def baseline(self, eta: Array) -> Baseline:
         """Return the cumulative hazard, by the fit's own tie rule."""
         at_risk = self._hold(eta)[1]
-        steps = np.bincount(self.data.links[HEAD, : len(at_risk)], self.data.slots[EVENTS] / at_risk)
+        steps = np.bincount(
+            self.data.links[HEAD, : len(at_risk)], self.data.slots[EVENTS] / at_risk
+        )
         heads, first = np.unique(self._event_heads, return_index=True)
         rows = np.flatnonzero(self.y)[first]
         strata = np.zeros(len(rows), int) if self.strata is None else self.strata[rows]
@@ -210,7 +214,9 @@ class CoxLoss(Loss):
         order = np.argsort(when, kind="stable")
         rows = np.concatenate([live, live, events])[order]
         tree = np.zeros(len(levels) + 1)
-        agreed, pairs = cox_kernels.count_pairs(when[order] % 4, rank[rows], self.weights[rows], tree)
+        agreed, pairs = cox_kernels.count_pairs(
+            when[order] % 4, rank[rows], self.weights[rows], tree
+        )
         return agreed / pairs if pairs > 1e-9 * self.weights.min() ** 2 else np.nan
 
     def simulate(self, eta: Array, dispersion: float, rng: np.random.Generator) -> Self:

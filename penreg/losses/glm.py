@@ -10,8 +10,8 @@ from scipy import optimize, special
 
 from penreg._typing import Array
 from penreg.losses import data
-from penreg.losses.base import Deviance, Loss
-from penreg.losses.glm_kernels import any_family
+from penreg.losses.base import Deviance, Loss, weighted_gram
+from penreg.losses.glm_kernels import any_family, half_deviances
 from penreg.losses.links import IDENTITY, Link
 
 _TWEEDIE_POWERS = {"gaussian": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
@@ -74,6 +74,21 @@ class GLMLoss(Loss):
         """Whether the family has a dispersion, or is a quasi family."""
         return self.has_dispersion or self.quasi
 
+    @property
+    def corrects_small_samples(self) -> bool:
+        """True, as in R's sandwich package."""
+        return True
+
+    @property
+    def keeps_constants(self) -> bool:
+        """Whether the family's log-likelihood has simple constants."""
+        return self.is_quadratic or not self.has_dispersion
+
+    @property
+    def lacks_nuisance(self) -> bool:
+        """Whether the negative binomial's alpha is still open."""
+        return self.family == "negative_binomial" and self.shape is None
+
     def nuisance(self) -> dict[str, Any]:
         """Return alpha or the power."""
         return {"shape": self.shape}
@@ -118,8 +133,20 @@ class GLMLoss(Loss):
             return packed.rows[data.CURVATURE].copy()
         score, curvature = np.empty((2, len(eta)))
         eta = np.require(eta, float, ["C", "W"])
-        any_family(packed.knobs, packed.rows, eta, score, curvature, -np.inf if observed else np.inf)
+        any_family(
+            packed.knobs, packed.rows, eta, score, curvature, -np.inf if observed else np.inf
+        )
         return curvature
+
+    def hessian(self, eta: Array, columns: Array) -> Array:
+        """Return the observed information."""
+        return weighted_gram(columns, self.curvature(eta, observed=True))
+
+    def unit_deviance(self, eta: Array) -> Array:
+        """Return the deviance of one observation of unit precision, for each row."""
+        out = np.empty(len(eta))
+        half_deviances(self.data.knobs, self.data.rows, np.require(eta, float, ["C", "W"]), out)
+        return 2 * (out - self._entropy if self.family == "binomial" else out)
 
     def pearson(self, eta: Array) -> Array:
         """Return the Pearson residual of one observation of each row."""
@@ -131,8 +158,25 @@ class GLMLoss(Loss):
         """Return Pearson's chi-square over the residual degrees of freedom."""
         if self.nobs - size < 1e-8:
             return math.nan
+        return self.pearson_chi2(eta) / (self.nobs - size)
+
+    def pearson_chi2(self, eta: Array) -> float:
+        """Return the sum of the squared Pearson residuals."""
         with np.errstate(over="ignore"):
-            return self._sum(self.pearson(eta) ** 2) / (self.nobs - size)
+            return self._sum(self.pearson(eta) ** 2)
+
+    def is_overdispersed(self, eta: Array, size: float) -> bool:
+        """Whether counts vary clearly more than a Poisson or grouped binomial model allows."""
+        if self.family not in ("poisson", "binomial") or self._binary or self.nobs <= size:
+            return False
+        variance = np.maximum(self.variance(self.mean(eta)) * self.precision, 1e-12)
+        error = math.sqrt(self._sum(2 + 1 / variance)) / (self.nobs - size)
+        # Small means make Pearson's statistic erratic; the deviance is the second opinion.
+        deviance = 2 * self.total * self.value(eta) / (self.nobs - size)
+        ratio = self.dispersion(eta, size)
+        return ratio > 1.5 and (
+            ratio > 1 + 4 * error or deviance > 1.2 + 4 * math.sqrt(2 / (self.nobs - size))
+        )
 
     def _sum(self, values: Array) -> float:
         return float(values.sum() if self.counts is None else values @ self.counts)

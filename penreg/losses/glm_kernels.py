@@ -5,7 +5,15 @@ from typing import Any
 
 from penreg._compile import entry, kernel
 from penreg._typing import Array
-from penreg.losses.data import BINOMIAL, EXTRA, LOGISTIC, NEGATIVE_BINOMIAL, OFFSET, RESPONSE, WEIGHT
+from penreg.losses.data import (
+    BINOMIAL,
+    EXTRA,
+    LOGISTIC,
+    NEGATIVE_BINOMIAL,
+    OFFSET,
+    RESPONSE,
+    WEIGHT,
+)
 from penreg.losses.elementary import exp, log
 
 POWER, LOG, LOGIT, PROBIT, CAUCHY, CLOGLOG, LOGLOG, LOG_COMPLEMENT = range(8)
@@ -151,6 +159,21 @@ def _mean_row(knobs: Any, y: float, x: float) -> tuple[float, float, float, floa
     return _half_deviance(knobs.kind, knobs.shape, y, mean), slope, expected, observed
 
 
+@kernel
+def _row(knobs: Any, y: float, x: float) -> tuple[float, float, float, float]:
+    """Return one row's loss, its slope, and its expected and observed curvature."""
+    if knobs.kind == BINOMIAL or knobs.kind == LOGISTIC:
+        return _binomial_row(knobs.link, y, x)
+    return _mean_row(knobs, y, x)
+
+
+@entry
+def half_deviances(settings: Array, rows: Array, eta: Array, out: Array) -> None:
+    """Write each row's unweighted loss."""
+    for i in range(len(eta)):
+        out[i] = _row(settings[0], rows[RESPONSE, i], eta[i] + rows[OFFSET, i])[0]
+
+
 @entry
 def any_family(
     settings: Array, rows: Array, eta: Array, score: Array, curvature: Array, floor: float
@@ -164,10 +187,7 @@ def any_family(
     total = 0.0
     for i in range(len(eta)):
         x, y, weight = eta[i] + rows[OFFSET, i], rows[RESPONSE, i], rows[WEIGHT, i]
-        if knobs.kind == BINOMIAL or knobs.kind == LOGISTIC:
-            value, slope, expected, observed = _binomial_row(knobs.link, y, x)
-        else:
-            value, slope, expected, observed = _mean_row(knobs, y, x)
+        value, slope, expected, observed = _row(knobs, y, x)
         if floor == math.inf:
             observed = expected
         elif observed < floor * expected:

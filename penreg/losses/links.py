@@ -22,7 +22,11 @@ _FUNCTIONS: dict[str, tuple[int, Any, Any]] = {
         lambda mean: np.log(-np.log1p(-mean)),
         lambda eta: -np.expm1(-np.exp(eta)),
     ),
-    "loglog": (codes.LOGLOG, lambda mean: -np.log(-np.log(mean)), lambda eta: np.exp(-np.exp(-eta))),
+    "loglog": (
+        codes.LOGLOG,
+        lambda mean: -np.log(-np.log(mean)),
+        lambda eta: np.exp(-np.exp(-eta)),
+    ),
     "logc": (codes.LOG_COMPLEMENT, lambda mean: np.log1p(-mean), lambda eta: -np.expm1(eta)),
 }
 _POWER_NAMES = {1.0: "identity", 0.5: "sqrt", -1.0: "inverse", -2.0: "inverse squared"}

@@ -55,6 +55,11 @@ class RobustLoss(Loss):
         """True: the score's variance differs from the curvature."""
         return True
 
+    @property
+    def lacks_nuisance(self) -> bool:
+        """Whether the scale is still open."""
+        return self.scale is None
+
     def nuisance(self) -> dict[str, Any]:
         """Return the scale."""
         return {"scale": self.scale}

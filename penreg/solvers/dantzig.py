@@ -8,7 +8,7 @@ from scipy import optimize
 from penreg._typing import Array
 from penreg.losses.base import weighted_gram
 from penreg.solvers.engine import Engine
-from penreg.solvers.path import Fit
+from penreg.solvers.path import KEPT_ZERO, Fit
 from penreg.solvers.state import CONVERGED, UNCONVERGED
 
 
@@ -33,7 +33,9 @@ class DantzigProgram:
         """Solve at one `lam`; a falling sequence reuses the working set."""
         usable = self.weights < math.inf
         weights, coef = np.where(usable, self.weights, 0.0), self.null.coef
-        unit = max(lam * weights.max(), 1e-4 * self.engine.reference)  # HiGHS' tolerances are absolute
+        unit = max(
+            lam * weights.max(), 1e-4 * self.engine.reference
+        )  # HiGHS' tolerances are absolute
         need = (np.abs(self.gradient) - lam * weights) / unit
         solved, fresh = True, False
         while solved:
@@ -58,7 +60,9 @@ class DantzigProgram:
             np.concatenate([cost, cost, np.zeros(k)]),
             A_eq=np.hstack([gram, -gram, -np.eye(k)]),
             b_eq=gram @ start - self.gradient[columns] / unit,
-            bounds=np.array([np.r_[np.zeros(2 * k), -bound], np.r_[np.full(2 * k, np.inf), bound]]).T,
+            bounds=np.array(
+                [np.r_[np.zeros(2 * k), -bound], np.r_[np.full(2 * k, np.inf), bound]]
+            ).T,
             method="highs-ds",
             options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
         )
@@ -66,5 +70,7 @@ class DantzigProgram:
         if not result.success:
             return self.null.coef, coef, False
         values = result.x[:k] - result.x[k : 2 * k]
-        coef[columns] = unit * np.where(np.abs(values) > 1e-10, values, 0.0)
+        coef[columns] = unit * np.where(
+            np.abs(values) > 1e-10, values, KEPT_ZERO / unit * (weights == 0)
+        )
         return coef, problem.columns.correlate(self.share * (result.eqlin.marginals @ data)), True

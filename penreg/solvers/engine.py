@@ -14,7 +14,7 @@ from penreg.losses.glm import GLMLoss
 from penreg.penalties.base import Form
 from penreg.penalties.kernels import RULE
 from penreg.solvers.linear import independent
-from penreg.solvers.path import MAX_STEPS, SMALL, Fit, Job, solve_path
+from penreg.solvers.path import KEPT_ZERO, MAX_STEPS, SMALL, Fit, Job, solve_path
 from penreg.solvers.problem import Problem
 from penreg.solvers.state import CONVERGED, UNCONVERGED, Columns
 
@@ -58,7 +58,7 @@ class Engine:
         self.start = np.zeros(problem.p)
         level = 0.0 if problem.intercept is None else loss.start()
         if problem.intercept is not None:
-            self.start[problem.intercept] = level
+            self.start[problem.intercept] = level or KEPT_ZERO
         self.start_eta = np.full(problem.n, level)
         self.start_loss, self.start_score = loss.evaluate(self.start_eta)
         #: The natural size of a gradient.
@@ -156,7 +156,9 @@ class Engine:
         curvatures, directions = linalg.eigh(self.loss.information(eta, data), gram)
         flat = curvatures < level
         if fit.status == CONVERGED:
-            steps = directions.T @ (data @ self.loss.evaluate(eta)[1]) / np.maximum(curvatures, level)
+            steps = (
+                directions.T @ (data @ self.loss.evaluate(eta)[1]) / np.maximum(curvatures, level)
+            )
             for j in np.flatnonzero(~flat & (np.abs(steps) > 0.1 / math.sqrt(len(eta)))):
                 flat[j] = np.abs(steps[j] * (directions[:, j] @ data)).max() > 0.2
         if not flat.any():

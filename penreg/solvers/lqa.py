@@ -54,8 +54,12 @@ class LQA:
         status = CONVERGED if violation <= tol else UNCONVERGED
         return Fit(full, self.engine.loss.value(coef @ self.data), violation, status, lam)
 
-    def _step(self, coef: Array, live: Array, hessian: Array, ridge: Array, residual: Array) -> Array:
-        matrix = hessian[np.ix_(live, live)] + np.diag(ridge[live] + 1e-12 * hessian.diagonal()[live])
+    def _step(
+        self, coef: Array, live: Array, hessian: Array, ridge: Array, residual: Array
+    ) -> Array:
+        matrix = hessian[np.ix_(live, live)] + np.diag(
+            ridge[live] + 1e-12 * hessian.diagonal()[live]
+        )
         step = linalg.lapack.dposv(matrix, residual)[1]
         if self._fixed is not None or isinstance(self.engine.loss, RobustLoss):
             return step  # the quadratic lies above the loss, so a full step goes down

@@ -9,7 +9,7 @@ from typing import Any
 
 from penreg._compile import kernel, step
 from penreg._typing import Array
-from penreg.losses.data import HUBER, LAD, SQUARED, LossData
+from penreg.losses.data import SQUARED, LossData
 from penreg.losses.dispatch import apply_curvature, evaluate
 from penreg.penalties import kernels as penalty
 from penreg.solvers import shooting
@@ -18,7 +18,6 @@ from penreg.solvers.shooting import BOUND, SLOPE, Model, norm, total_penalty
 from penreg.solvers.state import (
     CONVERGED,
     CURVED,
-    HELD,
     RUNNING,
     SATURATED,
     TANGENT,
@@ -257,7 +256,9 @@ def _is_slow(run: Any, info: Array, n: int) -> bool:
             to_go = math.log(lane.tol / lane.violation) / math.log(rate) if rate < 0.95 else 1e9
             steps_saved += to_go - 2.0 if to_go > 2.0 else 0.0
     k = run.working
-    step_cost = n * (2.0 * (k + run.watched) + 100.0) * (3.0 if run.lanes == 1 else 1.0) + 40 * k * k
+    step_cost = (
+        n * (2.0 * (k + run.watched) + 100.0) * (3.0 if run.lanes == 1 else 1.0) + 40 * k * k
+    )
     return steps_saved * step_cost > 2.0 * n * (k * k + 30.0 * k)
 
 

@@ -20,6 +20,8 @@ from penreg.solvers.state import CONVERGED, SKIPPED, Columns, Lanes
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
 SMALL = 50_000
 MAX_STEPS = 200
+#: Stands for an estimate of exactly zero that no penalty put there, and which so counts as kept.
+KEPT_ZERO = 1e-150
 
 
 class Limits(NamedTuple):
@@ -151,6 +153,9 @@ def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
     coef = coefs[branch, step, :k]
     if not loss.is_smooth:  # the multipliers leave dust at a degenerate vertex
         coef[np.abs(coef) < 1e-9 * loss.data.knobs["scale"][0]] = 0.0
+    weights = job.rules["weight"][columns.order[:k]]
+    unshrunk = (weights == 0) | ((job.lams[step] == 0)[:, None] & (weights < math.inf))
+    coef[unshrunk & (coef == 0)] = KEPT_ZERO
     facts = (found[name].copy() for name in ("loss", "violation", "status"))
     shapes = np.array(job.shapes)[branch]
     return Fits(columns.order[:k].copy(), coef, *facts, job.lams[step], shapes, branch, step)

@@ -13,6 +13,7 @@ from penreg._typing import Array
 from penreg.losses.base import Loss, weighted_gram
 from penreg.penalties.kernels import RULE
 from penreg.solvers.linear import independent
+from penreg.solvers.path import KEPT_ZERO
 from penreg.solvers.state import Columns
 from penreg.solvers.working_set import seat
 
@@ -155,6 +156,10 @@ class Problem:
         heads = self.layout["head"]
         return np.sqrt(np.bincount(heads, coef**2, self.p))[heads]
 
+    def kept(self, coef: Array) -> Array:
+        """Return the columns that are in the model: the non-zero ones, and their groups."""
+        return np.flatnonzero(self.sizes(coef))
+
     def in_own_order(self, values: Array) -> Array:
         """Reorder values that follow the sample's rows."""
         return values if self.order is None else values[self.order]
@@ -168,7 +173,9 @@ class Problem:
         extra += [members for members, _ in self._rotations if np.isin(members, columns).any()]
         wide = np.unique(np.concatenate([columns, *extra]))
         params = np.zeros((*coef.shape[:-1], len(wide)))
-        params[..., np.searchsorted(wide, columns)] = coef
+        params[..., np.searchsorted(wide, columns)] = np.where(
+            np.abs(coef) > 2 * KEPT_ZERO, coef, 0.0
+        )
         for members, inverse in self._rotations:
             if members[0] in wide:
                 at = np.searchsorted(wide, members)
@@ -176,7 +183,9 @@ class Problem:
         params /= self.scales[wide]
         if self.intercept is not None:
             moved = self.shift * shift - params @ self.centres[wide]
-            params[..., np.searchsorted(wide, self.intercept)] += moved / self.scales[self.intercept]
+            params[..., np.searchsorted(wide, self.intercept)] += (
+                moved / self.scales[self.intercept]
+            )
         return wide, params
 
     def params(self, coef: Array) -> Array:
@@ -231,7 +240,13 @@ def _transpose(source: Array, rows: Array, data: Array) -> None:
 
 @entry
 def _standardize(
-    data: Array, share: Array, probe: Array, centred: bool, means: Array, scales: Array, marks: Array
+    data: Array,
+    share: Array,
+    probe: Array,
+    centred: bool,
+    means: Array,
+    scales: Array,
+    marks: Array,
 ) -> None:
     """Standardize each row of `data` in place. A constant one gets scale 0, if it is `centred`."""
     for j in range(len(data)):

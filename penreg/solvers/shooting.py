@@ -214,7 +214,9 @@ def _newton_step(model: Model, pieces: Array, coef: Array) -> bool:
         if _try_step(model, pieces, coef, count, length):
             return length >= first_zero
         shorter = 0.3 * length
-        length = first_zero if first_zero < length and (attempt > 1 or shorter < first_zero) else shorter
+        length = (
+            first_zero if first_zero < length and (attempt > 1 or shorter < first_zero) else shorter
+        )
     return False
 
 

@@ -256,6 +256,9 @@ class GCV(Criterion):
     def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
         """Score each fit."""
         effective = sizes(task, fits, whole_penalty=True)
-        score, size = self.score(task, fits.loss, effective), effective if task.is_ridge else sizes(task, fits)
+        score, size = (
+            self.score(task, fits.loss, effective),
+            effective if task.is_ridge else sizes(task, fits),
+        )
         allowed = size <= max(self.max_size(task), size.min())
         return Curve(score, allowed, self.resolution(task, score))

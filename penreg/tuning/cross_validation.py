@@ -77,7 +77,12 @@ class CV(Rule):
         counts, rng = sample.loss.counts, np.random.default_rng(self.seed)
         if not isinstance(self.folds, int):
             folds = _from_labels(np.asarray(self.folds))
-        elif sample.clusters is None and counts is not None and (counts > 1).any() and not (counts % 1).any():
+        elif (
+            sample.clusters is None
+            and counts is not None
+            and (counts > 1).any()
+            and not (counts % 1).any()
+        ):
             folds = _from_counts(sample, self.folds, rng)
         else:
             folds = _from_labels(_random_labels(sample, self.folds, rng))
@@ -112,12 +117,18 @@ class CV(Rule):
         best = best_row(fits, curve)
         if self.rule == "min" or curve.error is None:
             return best
-        near = (curve.score <= curve.score[best] + curve.error[best]) & (fits.branch == fits.branch[best])
+        near = (curve.score <= curve.score[best] + curve.error[best]) & (
+            fits.branch == fits.branch[best]
+        )
         return int(np.argmax(near))
 
 
 def _score_fold(
-    repeat: Callable[[Sample], Task], sample: Sample, grid: Array, places: tuple[Array, Array], fold: Fold
+    repeat: Callable[[Sample], Task],
+    sample: Sample,
+    grid: Array,
+    places: tuple[Array, Array],
+    fold: Fold,
 ) -> tuple[Array, float, bool]:
     """Return the held-out loss at each place of the grid, the fold's weight, and any failure."""
     task = repeat(sample.take(fold.train, fold.train_counts))
@@ -128,13 +139,17 @@ def _score_fold(
     test = whole_loss.take(fold.test, fold.test_counts)
     # Where a fold's path has ended early, its last fit stands for the later ones.
     span = grid.shape[1]
-    rows = np.searchsorted(fits.branch * span + fits.step, places[0] * span + places[1], "right") - 1
+    rows = (
+        np.searchsorted(fits.branch * span + fits.step, places[0] * span + places[1], "right") - 1
+    )
     needed, where = np.unique(np.maximum(rows, 0), return_inverse=True)
     totals = []
     for block in np.array_split(needed, -(-len(needed) // 16)):
         for eta in sample.predict(columns, params[block]):
             totals.append(whole_loss.held_out(eta, train, fold.train, test, fold.test))
-    failed = not np.isin(fits.status, (CONVERGED, SATURATED)).all() and task.controls.method != "lqa"
+    failed = (
+        not np.isin(fits.status, (CONVERGED, SATURATED)).all() and task.controls.method != "lqa"
+    )
     return np.array(totals)[where], test.total, failed
 
 
@@ -156,7 +171,11 @@ def _check_enough(units: int, what: str, count: int) -> None:
 def _random_labels(sample: Sample, count: int, rng: np.random.Generator) -> Array:
     """Deal the rows, or clusters, into folds one class after the other."""
     n, classes = len(sample.loss.y), sample.loss.classes()
-    unit = np.arange(n) if sample.clusters is None else np.unique(sample.clusters, return_inverse=True)[1]
+    unit = (
+        np.arange(n)
+        if sample.clusters is None
+        else np.unique(sample.clusters, return_inverse=True)[1]
+    )
     units = unit.max() + 1
     _check_enough(units, "rows" if sample.clusters is None else "clusters", count)
     order = rng.permutation(units)
@@ -186,5 +205,7 @@ def _from_counts(sample: Sample, count: int, rng: np.random.Generator) -> list[F
     folds = []
     for test in held:
         train = sample.loss.counts - test
-        folds.append(Fold(np.flatnonzero(train), np.flatnonzero(test), train[train > 0], test[test > 0]))
+        folds.append(
+            Fold(np.flatnonzero(train), np.flatnonzero(test), train[train > 0], test[test > 0])
+        )
     return folds

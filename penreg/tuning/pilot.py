@@ -95,7 +95,9 @@ class Pilot:
         task, separated = self.task, np.empty(0, int)
         if source == "lasso" or (source == "auto" and task.is_wide):
             sample = task.problem.sample
-            units = len(sample.loss.y) if sample.clusters is None else len(np.unique(sample.clusters))
+            units = (
+                len(sample.loss.y) if sample.clusters is None else len(np.unique(sample.clusters))
+            )
             return tune(task, CV(min(10, max(units, 2))), None).fit.coef, "lasso", separated
         if source != "ridge":
             mle = task.mle
@@ -122,7 +124,7 @@ def fix_nuisance(problem: Problem, weights: Array, unpenalized: bool) -> Pilot:
     """Return a pilot whose loss has its alpha or robust scale estimated, if it lacked one."""
     loss = problem.loss
     pilot_of = lambda loss: Pilot(Engine(problem, loss), weights, unpenalized)  # noqa: E731
-    if isinstance(loss, RobustLoss) and loss.scale is None:
+    if isinstance(loss, RobustLoss) and loss.lacks_nuisance:
         lad = loss.as_lad()
         spread = lad.scale or 1.0
         for _ in range(2):  # the first scale sets LAD's tolerances, so it must be about right
@@ -134,12 +136,14 @@ def fix_nuisance(problem: Problem, weights: Array, unpenalized: bool) -> Pilot:
         pilot = pilot_of(replace(loss, scale=scale or 1e-6 * spread))
         pilot.zero_scale = scale == 0
         return pilot
-    if isinstance(loss, GLMLoss) and loss.family == "negative_binomial" and loss.shape is None:
+    if isinstance(loss, GLMLoss) and loss.lacks_nuisance:
         loss = loss.with_best_alpha(np.full(problem.n, loss.start()))
         for turn in range(100):
             pilot, alpha = pilot_of(loss), loss.shape or 0.0
             loss = loss.with_best_alpha(pilot.eta)
             # A tuned lasso jumps with alpha, so it cannot be iterated to a fixed point.
-            if math.isclose(loss.shape or 0.0, alpha, rel_tol=1e-9) or (pilot.fit.lam and turn == 2):
+            if math.isclose(loss.shape or 0.0, alpha, rel_tol=1e-9) or (
+                pilot.fit.lam and turn == 2
+            ):
                 break
     return pilot_of(loss)

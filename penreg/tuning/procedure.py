@@ -8,15 +8,16 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.glm import GLMLoss
-from penreg.penalties import TLP, Penalty
+from penreg.losses.robust import RobustLoss
+from penreg.penalties import TLP, Lasso, Penalty
 from penreg.solvers.engine import Engine
 from penreg.solvers.problem import Problem, Sample
 from penreg.tuning import search
 from penreg.tuning.base import Rule
 from penreg.tuning.pilot import Pilot, fix_nuisance, plain_lasso
 from penreg.tuning.screening import Screen
-from penreg.tuning.search import Choice
-from penreg.tuning.task import Controls, Task
+from penreg.tuning.search import Choice, Solved
+from penreg.tuning.task import N_LAM, Controls, Task
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +36,37 @@ class Recipe:
     controls: Controls = field(default_factory=Controls)
     #: The kind of subset search that takes the penalty's place, if any.
     search: str | None = None
+    #: Of the default grid: its length, and its last value over its first.
+    n_lam: int = N_LAM
+    lam_min_ratio: float | None = None
+    #: End with an unpenalized fit of the selected columns.
+    refit: bool = False
 
     @property
     def is_unpenalized(self) -> bool:
         """Whether the only lam is 0."""
         return self.lams is not None and not self.lams.any()
 
+    @property
+    def label(self) -> str:
+        """The penalty or the search, in words."""
+        return "subset search" if self.search else self.penalty.label
+
+    def on_columns(self, kept: Array) -> "Recipe":
+        """Return the recipe of the unpenalized fit of these columns."""
+        weights = np.full(len(self.weights), math.inf)
+        weights[kept] = np.where(self.weights[kept] == 0, 0.0, 1.0)
+        controls = Controls(n_jobs=self.controls.n_jobs)
+        return Recipe(
+            self.penalty, self.rule, weights, np.zeros(1), scale=self.scale, controls=controls
+        )
+
 
 def prepare(sample: Sample, recipe: Recipe) -> Task:
     """Standardize and screen, and fix what must stay fixed along the path."""
+    if isinstance(sample.loss, RobustLoss) and recipe.scale is not None:
+        sample = replace(sample, loss=replace(sample.loss, scale=float(recipe.scale)))
+        recipe = replace(recipe, scale=None)
     problem = Problem(sample, recipe.weights, recipe.groups)
     weights, screened_from = np.where(problem.usable, recipe.weights, math.inf), None
     if recipe.screen is not None:
@@ -52,17 +75,24 @@ def prepare(sample: Sample, recipe: Recipe) -> Task:
     loss, scale, penalty = pilot.engine.loss, recipe.scale, recipe.penalty
     if isinstance(scale, str) or (scale is None and isinstance(loss, GLMLoss) and loss.quasi):
         scale = pilot.dispersion
-    if isinstance(penalty, TLP) and penalty.tau is None and not recipe.is_unpenalized:
+    if recipe.is_unpenalized or recipe.search:
+        penalty = Lasso()
+    elif isinstance(penalty, TLP) and penalty.tau is None:
         penalty = penalty.with_default_tau(pilot.tau_unit(scale))
     task = Task(pilot.engine, penalty, weights, loss.deviance(scale), recipe.controls, scale)
     task.known_scale, task.screened_from = isinstance(recipe.scale, float), screened_from
     task.pilot_dispersion, task.pilot_fit = pilot.model_dispersion, lambda: pilot.fit
     # Folds keep the full data's shapes and nuisance values, so that their losses compare.
-    fixed = replace(recipe, penalty=penalty, scale=scale, controls=recipe.controls._replace(n_jobs=1, progress=False))
+    fixed = replace(
+        recipe,
+        penalty=penalty,
+        scale=scale,
+        controls=recipe.controls._replace(n_jobs=1, progress=False),
+    )
     task.repeat = partial(_prepare_fold, fixed, loss.nuisance())
     if pilot.zero_scale:
         task.alerts["zero scale"] = None
-    if penalty.adaptive and not recipe.is_unpenalized:
+    if penalty.adaptive:
         _set_initial(task, pilot)
     return task
 
@@ -87,13 +117,30 @@ def _set_initial(task: Task, pilot: Pilot) -> None:
         if len(separated):
             task.alerts["initial separated"] = separated
     else:
-        task.initial, task.initial_source = task.problem.standardize_slopes(np.array(source)), "given"
+        task.initial, task.initial_source = (
+            task.problem.standardize_slopes(np.array(source)),
+            "given",
+        )
 
 
 def run(sample: Sample, recipe: Recipe) -> Choice:
     """Fit, and tune whatever the recipe leaves open."""
     task, lams = prepare(sample, recipe), recipe.lams
-    if recipe.is_unpenalized or (lams is not None and len(lams) * len(task.penalty.shapes) == 1):
-        assert lams is not None
-        return search.single(task, float(lams[0]))
-    return search.tune(task, recipe.rule, lams)
+    if lams is not None and len(lams) * len(task.penalty.shapes) == 1:
+        choice = search.single(task, float(lams[0]))
+    else:
+        choice = search.tune(task, recipe.rule, lams, recipe.n_lam, recipe.lam_min_ratio)
+    if recipe.refit:
+        return run(sample, recipe.on_columns(task.problem.kept(choice.fit.coef)))
+    return choice
+
+
+def whole_path(sample: Sample, recipe: Recipe) -> Solved:
+    """Solve the recipe's grid, and choose nothing."""
+    task, default = prepare(sample, recipe), recipe.lams is None
+    grid = (
+        task.grid(recipe.n_lam, recipe.lam_min_ratio)
+        if recipe.lams is None
+        else task.given_grid(recipe.lams)
+    )
+    return Solved(task, search.solve_grid(task, grid, default), grid, default)

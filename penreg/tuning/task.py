@@ -1,10 +1,11 @@
 """A fully specified penalized problem: its grid, its path and its final fit."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -41,6 +42,11 @@ class Controls(NamedTuple):
     n_jobs: int | None = None
     progress: bool | None = None
 
+    @property
+    def is_k_step(self) -> bool:
+        """Whether the user asked for LQA to stop short."""
+        return self.method == "lqa" and self.maxiter is not None
+
 
 @dataclass(eq=False)
 class Task:
@@ -66,6 +72,21 @@ class Task:
     repeat: Callable[[Sample], "Task"] = field(init=False, repr=False)
     pilot_dispersion: Callable[[], float] = field(init=False, repr=False)
     pilot_fit: Callable[[], Fit] = field(init=False, repr=False)
+
+    def copy(self) -> Self:
+        """Return this task with alerts of its own."""
+        twin = copy.copy(self)
+        twin.alerts = dict(self.alerts)
+        return twin
+
+    def describe(self) -> str:
+        """Return the penalty in words."""
+        grouped = self.problem.layout["size"].max() > 1
+        return "group " * bool(grouped) + self.penalty.label
+
+    def kkt_unit(self, fit: Fit) -> float:
+        """Return the unit in which a fit's KKT residual is judged."""
+        return self.gradient_scale if fit.lam > 0 else self.engine.reference
 
     @property
     def problem(self) -> Problem:
@@ -134,7 +155,9 @@ class Task:
             return self.engine.surface
         mle, usable = self._finite_mle(), self.usable
         hessian = np.zeros((self.problem.p,) * 2)
-        information = self.loss.information(self.engine.predict(mle.coef), self.problem.front(usable))
+        information = self.loss.information(
+            self.engine.predict(mle.coef), self.problem.front(usable)
+        )
         hessian[np.ix_(usable, usable)] = information
         pull = hessian @ mle.coef
         return quadratic_surface(hessian, -pull, mle.loss + 0.5 * pull @ mle.coef)
@@ -233,11 +256,15 @@ class Task:
             pull = (1 + 1e-9 if exact else 1.5) * curvature * jump ** (2 - q) / (2 - 2 * q)
         top = float((pull / weights[penalized]).max())
         if self.is_ridge:  # the score has the response's units, but a ridge's lam has not
-            top = max(top, 10 * float((self._curvatures[penalized] / rules["ridge"][penalized]).max()))
+            top = max(
+                top, 10 * float((self._curvatures[penalized] / rules["ridge"][penalized]).max())
+            )
         return top if self.loss.is_smooth else top * (1 + 1e-6)
 
     def _log_step(self, n_lam: int = N_LAM, ratio: float | None = None) -> float:
-        ratio = ratio or (0.05 if self.is_wide and self.penalty.depth == 1e-3 else self.penalty.depth)
+        ratio = ratio or (
+            0.05 if self.is_wide and self.penalty.depth == 1e-3 else self.penalty.depth
+        )
         return math.log(ratio) / max(n_lam - 1, 1)
 
     def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:
@@ -261,7 +288,9 @@ class Task:
         shapes, method = self.penalty.shapes, self.controls.method
         if method == "lqa" or isinstance(self.penalty, Dantzig):
             rows = np.broadcast_to(grid, (len(shapes), grid.shape[1]))
-            return Fits.join([self._one_by_one(*pair, limits) for pair in zip(shapes, rows, strict=True)])
+            return Fits.join(
+                [self._one_by_one(*pair, limits) for pair in zip(shapes, rows, strict=True)]
+            )
         if method == "lsa":
             limits = Limits(limits.max_size)
         fits = Fits.join([self._shoot(branch, lams, limits) for branch, lams in enumerate(grid)])
@@ -276,7 +305,9 @@ class Task:
         if form.kind == kernels.POWER:
             curvature = 0.25 * max(float(self._curvatures[self.usable].min()), 1e-300)
         steps = self.controls.maxiter or MAX_STEPS
-        return Job(self.rules(shape), form, lams, tols, start, (shape,), Limits(), steps, False, curvature)
+        return Job(
+            self.rules(shape), form, lams, tols, start, (shape,), Limits(), steps, False, curvature
+        )
 
     def _shoot(self, branch: int, lams: Array, limits: Limits) -> Fits:
         """Follow one branch, passing through the default grid where `lams` leave gaps."""

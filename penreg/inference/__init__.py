@@ -1,0 +1,1 @@
+"""Standard errors: the sandwich family, and the bootstrap."""

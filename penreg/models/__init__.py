@@ -1,0 +1,1 @@
+"""The models: they check arguments, and hand the work on."""

@@ -1,0 +1,197 @@
+"""Check the arguments of a fit, and turn names into arrays."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._messages import choose, listing, suggestion
+from penreg._options import number, whole
+from penreg._typing import Array
+from penreg.design import Design
+from penreg.inference.sandwich import COV_TYPES
+from penreg.losses.base import Loss
+from penreg.penalties import AdaptiveLasso, Dantzig, Garrote, Penalty
+from penreg.tuning import Screen
+from penreg.tuning.task import Controls
+
+
+def read_lams(lam: Any) -> Array | None:
+    """Return the distinct values of `lam`, falling."""
+    if lam is None:
+        return None
+    values = np.atleast_1d(np.asarray(lam))
+    wanted = "lam must be None (to tune), a number of at least 0, or a sequence of such numbers"
+    if values.dtype.kind not in "fiu":
+        hint = f' To name a rule, pass tune="{lam}".' if isinstance(lam, str) else ""
+        raise TypeError(f"{wanted}, not {lam!r}.{hint}")
+    bad = values[~(np.isfinite(values) & (values >= 0))]
+    if values.ndim != 1 or not values.size or len(bad):
+        found = listing(bad.tolist()) if len(bad) else f"shape {values.shape}"
+        raise ValueError(f"{wanted}, but has {found}.")
+    return np.unique(values.astype(float))[::-1].copy()
+
+
+def _columns_named(argument: str, name: Any, design: Design) -> list[int]:
+    """Return the columns of a term or a column."""
+    name = str(name) if isinstance(name, int | np.integer) else name
+    if isinstance(name, str) and name in design.terms:
+        return list(design.terms[name])
+    if name in design.names:
+        return [design.names.index(name)]
+    known = list(dict.fromkeys([*design.terms, *design.names]))
+    raise ValueError(
+        f"{argument} names {name!r}, which is no term or column of the model."
+        f"{suggestion(name, known)} The names are {listing(known, 12)}."
+    )
+
+
+def _by_column(argument: str, values: Any, design: Design, filler: Any) -> list[Any]:
+    """Return one value a column, from a mapping by name or a vector that may skip the intercept."""
+    p = len(design.names)
+    if isinstance(values, pd.Series) and values.index.inferred_type == "string":
+        values = values.to_dict()
+    if isinstance(values, Mapping):
+        full = [filler] * p
+        # Terms come first, so that one of their columns can differ.
+        for name in sorted(values, key=lambda name: name in design.names):
+            for j in _columns_named(argument, name, design):
+                full[j] = values[name]
+        return full
+    full = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    if len(full) == p - 1 and design.intercept is not None:
+        full.insert(design.intercept, filler)
+    if len(full) != p:
+        raise ValueError(
+            f"{argument} needs one value for each of the {p:,} columns {listing(design.names)}, "
+            "in that order. A dict by term or column needs no order."
+        )
+    return full
+
+
+def read_weights(design: Design, unpenalized: Any, penalty_weights: Any) -> Array:
+    """Return each column's multiplier of lam."""
+    weights = np.ones(len(design.names))
+    if penalty_weights is not None:
+        weights = np.asarray(_by_column("penalty_weights", penalty_weights, design, 1.0))
+        if weights.dtype.kind not in "fiub" or weights.ndim != 1 or not (weights >= 0).all():
+            raise ValueError(
+                "penalty_weights must be numbers of at least 0: 0 keeps a column in, and inf out."
+            )
+        weights = weights.astype(float)
+    if unpenalized is not None:
+        many = isinstance(unpenalized, Iterable) and not isinstance(unpenalized, str)
+        for name in unpenalized if many else [unpenalized]:
+            weights[_columns_named("unpenalized", name, design)] = 0.0
+    if design.intercept is not None:
+        weights[design.intercept] = 0.0
+    return weights
+
+
+def read_groups(design: Design, group_by: Any, weights: Array) -> Array | None:
+    """Return a code for each column's group. Unpenalized and excluded columns stand alone."""
+    if group_by is None:
+        return None
+    if isinstance(group_by, str):
+        choose("group_by", group_by, ("terms",))
+        group_by = {name: name for name, columns in design.terms.items() if len(columns) > 1}
+    labels = pd.Series(_by_column("group_by", group_by, design, None), dtype=object)
+    codes = pd.factorize(labels)[0]
+    alone = (codes < 0) | (weights == 0) | (weights == math.inf)
+    codes[alone] = codes.max() + 1 + np.arange(alone.sum())
+    first = np.unique(codes, return_index=True, return_inverse=True)
+    uneven = weights != weights[first[1]][first[2]]
+    if uneven.any():
+        raise ValueError(
+            f"The columns of a group need one penalty weight, but {design.names[np.argmax(uneven)]!r}"
+            " differs from the rest of its group. Give the weight for the whole term."
+        )
+    return codes
+
+
+def read_screen(screen: Any) -> Screen | None:
+    """Return the screening step."""
+    if screen is None or isinstance(screen, Screen):
+        return screen
+    if isinstance(screen, bool | np.bool_):
+        return Screen() if screen else None
+    return Screen(whole("screen", screen, 1))
+
+
+def read_scale(scale: Any) -> float | str | None:
+    """Return a known dispersion, "X2" or None."""
+    if scale is None or isinstance(scale, str):
+        return scale and choose("scale", scale, ("X2",))
+    return number("scale", scale, lambda value: value > 0, 'a positive number or "X2"')
+
+
+def read_controls(
+    standardize: Any, method: Any, maxiter: Any, tol: Any, n_jobs: Any, progress: Any
+) -> Controls:
+    """Return the solver's settings."""
+    for name, flag in (("standardize", standardize), ("progress", progress or False)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    if n_jobs is not None and whole("n_jobs", n_jobs, -1024) == 0:
+        raise ValueError("n_jobs must not be 0. Use 1 for one worker, or -1 for all cores.")
+    return Controls(
+        bool(standardize),
+        choose("method", method, ("shooting", "lqa", "lsa")),
+        None if maxiter is None else whole("maxiter", maxiter, 1),
+        None if tol is None else number("tol", tol, lambda t: 0 < t < 1, "between 0 and 1"),
+        None if n_jobs is None else int(n_jobs),
+        None if progress is None else bool(progress),
+    )
+
+
+def check_penalty(penalty: Penalty, loss: Loss, p: int, grouped: bool, method: str) -> None:
+    """Refuse a penalty that has no meaning with the other arguments."""
+    if isinstance(penalty, Dantzig) and not loss.is_quadratic:
+        raise ValueError(
+            "The Dantzig selector is for Gaussian models with the identity link. "
+            'Use penalty="lasso", its nearest relative.'
+        )
+    if isinstance(penalty, Dantzig) and method != "shooting":
+        raise ValueError("The Dantzig selector is a linear program. Leave method out.")
+    if grouped and isinstance(penalty, Dantzig | Garrote):
+        raise ValueError(
+            f"The {penalty.label} penalty has no grouped form. "
+            'Use "lasso", "alasso", "scad", "mcp" or "tlp", or leave group_by out.'
+        )
+    initial = penalty.initial if isinstance(penalty, AdaptiveLasso) else ""
+    if not isinstance(initial, str) and len(initial) != p:
+        raise ValueError(
+            f"initial has {len(initial)} values, but the model has {p} columns with any "
+            "intercept. Pass the params of an earlier fit."
+        )
+
+
+def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> tuple[str, Array | None]:
+    """Return the kind of covariance, and the clusters."""
+    cov_type, options = choose("cov_type", cov_type, COV_TYPES), dict(cov_kwds or {})
+    groups, clusters = options.pop("groups", None), design.rows.get("cluster")
+    if options:
+        raise ValueError(f'cov_kwds takes only "groups", but has {listing(options)}.')
+    if groups is not None:
+        if cov_type != "cluster":
+            raise ValueError(
+                f'cov_kwds has groups, which need cov_type="cluster", not "{cov_type}".'
+            )
+        clusters = design.align("groups", groups)
+    if clusters is None:
+        if cov_type == "cluster":
+            raise ValueError(
+                'cov_type="cluster" needs labels: pass cov_kwds={"groups": ...}, or cluster= to '
+                "the model."
+            )
+        return cov_type, None
+    if cov_type == "HC3":
+        raise ValueError(
+            'HC3 corrects single rows, but there are clusters. Use cov_type="sandwich".'
+        )
+    distinct, clusters = np.unique(clusters, return_inverse=True)
+    if len(distinct) < 2:
+        raise ValueError("All rows are in one cluster. Give at least two, or leave cluster out.")
+    return cov_type, clusters

@@ -1,0 +1,153 @@
+"""Penalized Cox regression."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from penreg._messages import choose
+from penreg._typing import Array
+from penreg.losses.base import Loss
+from penreg.losses.cox import CoxLoss
+from penreg.models.base import PenalizedModel
+from penreg.results.source import Source
+from penreg.results.survival import CoxResults
+from penreg.tuning.procedure import Recipe
+from penreg.tuning.task import Task
+
+
+class PenalizedCoxPH(PenalizedModel):
+    """Cox's proportional hazards model with variable selection by penalized likelihood.
+
+    Formulas are ``Surv(time, event) ~ ...`` or ``Surv(start, stop, event) ~ ...``, and
+    may have ``strata(x)`` on the right. There is no intercept.
+
+    Parameters
+    ----------
+    endog : array_like
+        The time of the event or of censoring.
+    exog : array_like
+        The columns.
+    status : array_like, optional
+        1 or True for an event, 0 or False for censoring. By default all are events.
+    entry : array_like, optional
+        The start time: a row is at risk on (entry, time].
+    strata : array_like, optional
+        Labels of groups with a baseline hazard of their own.
+    offset : array_like, optional
+        Added to the linear predictor.
+    weights : array_like, optional
+        Sampling weights. They are rescaled to mean 1.
+    cluster : array_like, optional
+        Labels of rows that belong together, for folds, the bootstrap and the sandwich.
+    ties : {"efron", "breslow"}
+        The rule for events at one time.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+    """
+
+    _kind = "cox"
+    _results_class = CoxResults
+    _row_arguments = ("status", "entry", "strata", "offset", "weights", "cluster")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        status: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        cluster: Any = None,
+        ties: str = "efron",
+        missing: str = "drop",
+    ) -> None:
+        values = (status, entry, strata, offset, weights, cluster)
+        rows = dict(zip(self._row_arguments, values, strict=True))
+        self._from_arrays(endog, exog, missing, ties=ties, **rows)
+
+    def _configure(self, ties: str = "efron") -> Loss:
+        self.ties = choose("ties", ties, ("efron", "breslow"))
+        rows, (time, entry) = (
+            self._design.rows,
+            _merge_rounding(self._design.response, self._design.rows.get("entry")),
+        )
+        if entry is not None and (entry >= time).any():
+            raise ValueError(
+                f"The start equals the stop, up to rounding, in {self._design.show(entry >= time)}. "
+                "Drop those rows."
+            )
+        return CoxLoss(
+            y=rows["status"],
+            weights=rows.get("weights", np.ones(len(time))),
+            offset=rows.get("offset"),
+            time=time,
+            entry=entry,
+            strata=rows.get("strata"),
+            efron=self.ties == "efron",
+        )
+
+    @property
+    def endog(self) -> Array:
+        """The times of the rows used."""
+        return self._design.response
+
+    @property
+    def status(self) -> Array:
+        """The event indicator of the rows used."""
+        return self._loss.y
+
+    def _check_scale(self, scale: float | str | None) -> None:
+        if scale is not None:
+            raise ValueError("A Cox model has no dispersion. Leave scale out.")
+
+    def _source(self, recipe: Recipe, cov_type: Any, cov_kwds: Any) -> Source:
+        source = super()._source(recipe, cov_type, cov_kwds)
+        if source.cov_type == "HC3":
+            raise ValueError(
+                'HC3 needs leverages, which a Cox model lacks. Use cov_type="sandwich".'
+            )
+        return source
+
+    def _options(self) -> dict[str, Any]:
+        return {"ties": self.ties}
+
+    def _notes(self, clustered: bool) -> list[str]:
+        if clustered or "entry" not in self._design.rows:
+            return []
+        return [
+            "Start-stop rows are taken as independent. If a subject has several, pass cluster= "
+            "for the sandwich, the folds and the bootstrap."
+        ]
+
+    def _facts(self, task: Task, coef: Array, loss: float) -> dict[str, Any]:
+        cox, problem = cast(CoxLoss, task.loss), task.problem
+        params, kept = problem.params(coef), problem.kept(coef)
+        # Column by column, so that equal rows get equal predictions and count as tied.
+        eta = np.zeros(problem.n)
+        for column, value in zip(problem.front(kept), coef[kept], strict=True):
+            eta += value * column
+        baseline = cox.baseline(eta)
+        return {
+            "ties": self.ties,
+            "n_events": int(cox.y.sum()),
+            "n_strata": max(len(self._design.strata_labels), 1),
+            "concordance": float(cox.concordance(eta)),
+            "baseline_strata": baseline.strata,
+            "baseline_times": baseline.times,
+            "baseline_hazard": baseline.hazard,
+            "baseline_reference": baseline.reference + float(params @ problem.centres),
+        }
+
+
+def _merge_rounding(time: Array, entry: Array | None) -> tuple[Array, Array | None]:
+    """Make times equal that differ by rounding alone, such as 0.1 + 0.2 and 0.3."""
+    both = time if entry is None else np.concatenate([time, entry])
+    ordered = np.sort(both)
+    gaps = np.diff(ordered)
+    apart = gaps > 1e-13 * ordered[1:]
+    if not gaps[~apart].any():
+        return time, entry
+    distinct = ordered[np.append(True, apart)]
+    both = distinct[np.searchsorted(distinct, both, "right") - 1]
+    return both[: len(time)], None if entry is None else both[len(time) :]

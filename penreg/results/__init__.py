@@ -1,0 +1,1 @@
+"""What fits return: results, paths and bootstraps, with their tables, plots and storage."""

@@ -1,0 +1,156 @@
+"""The replicates of a bootstrap, and what they say."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg import exceptions
+from penreg._messages import choose
+from penreg._typing import Array
+from penreg.inference.bootstrap import Replicate
+from penreg.results import plots, summary
+from penreg.results.estimates import critical_value, standard_errors
+from penreg.results.record import Record
+
+
+@dataclass(eq=False, repr=False)
+class Bootstrap:
+    """Standard errors, intervals and selection frequencies that include the selection.
+
+    A replicate that fails or separates has no finite estimates. It is left out
+    of `draws`, and counted in `n_failed` and `failures`.
+
+    Attributes
+    ----------
+    kind : str
+        "pairs", "parametric" or "residual".
+    retune : bool
+        Whether each replicate was tuned anew.
+    reps : int
+        The number of replicates that were run.
+    failures : dict
+        The number of failed replicates, by cause.
+    """
+
+    kind: str
+    retune: bool
+    reps: int
+    failures: dict[str, int]
+    _record: Record
+    # The columns that some replicate kept, and their estimates: a row a successful replicate.
+    _columns: Array
+    _values: Array
+    _frequency: Array
+
+    @classmethod
+    def of(cls, record: Record, kind: str, retune: bool, found: list[Replicate]) -> "Bootstrap":
+        """Gather replicates, and warn of those that failed. For penreg's own use."""
+        failures = dict(Counter(r.failure for r in found if r.failure).most_common())
+        causes = "; ".join(f"{count} from {cause.rstrip('.')}" for cause, count in failures.items())
+        good = [r for r in found if not r.failure]
+        if len(good) < 2:
+            raise ValueError(
+                f"Too few of the {len(found)} replicates gave finite estimates ({causes}). "
+                'With separation, use penalty="lasso" or "ridge".'
+            )
+        if failures:
+            exceptions.warn(
+                f"{len(found) - len(good)} of {len(found)} replicates have no estimates ({causes}). "
+                "The errors and intervals use the rest, and may be too narrow.",
+                exceptions.BootstrapWarning,
+            )
+        columns = np.unique(np.concatenate([r.columns for r in good]))
+        values = np.zeros((len(good), len(columns)))
+        for row, r in zip(values, good, strict=True):
+            row[np.searchsorted(columns, r.columns)] = r.params
+        kept = np.bincount(np.concatenate([r.columns for r in good]), minlength=len(record.params))
+        return cls(kind, retune, len(found), failures, record, columns, values, kept / len(good))
+
+    def _spread(self, values: Array) -> Array:
+        """Give the columns that no replicate kept their value, 0."""
+        full = np.zeros((*values.shape[:-1], len(self._record.params)))
+        full[..., self._columns] = values
+        return full
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that failed or separated."""
+        return self.reps - len(self._values)
+
+    @property
+    def draws(self) -> Any:
+        """The estimates: a row a successful replicate."""
+        return self._record.labels.matrix(self._spread(self._values))
+
+    @property
+    def params(self) -> Any:
+        """The estimates from the original data."""
+        return self._record.labels.vector(self._record.params)
+
+    @property
+    def bse(self) -> Any:
+        """The standard deviations of the draws."""
+        return self._record.labels.vector(self._spread(self._values.std(axis=0, ddof=1)))
+
+    @property
+    def selection_frequency(self) -> Any:
+        """The share of the successful replicates that kept each column."""
+        return self._record.labels.vector(self._frequency)
+
+    def conf_int(self, method: str = "percentile", alpha: float = 0.05) -> Any:
+        """Return intervals: a row a column, lower then upper.
+
+        Parameters
+        ----------
+        method : {"percentile", "normal"}
+            Quantiles of the draws, or the estimate plus and minus a multiple of `bse`.
+        alpha : float
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+        """
+        z, labels = critical_value(alpha), self._record.labels
+        if choose("method", method, ("percentile", "normal")) == "normal":
+            bounds = self._record.params[:, None] + np.asarray(self.bse)[:, None] * [-z, z]
+        else:
+            bounds = self._spread(np.quantile(self._values, [alpha / 2, 1 - alpha / 2], axis=0)).T
+        return pd.DataFrame(bounds, labels.names) if labels.labelled else bounds
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of all columns.
+
+        Its columns are ``coef``, ``std_err`` (the fit's own), ``boot_std_err``, ``ci_lower``
+        and ``ci_upper`` (percentile, of level ``1 - alpha``) and ``selection_frequency``.
+        """
+        lower, upper = np.asarray(self.conf_int(alpha=alpha)).T
+        table = {
+            "coef": self._record.params,
+            "std_err": standard_errors(self._record),
+            "boot_std_err": np.asarray(self.bse),
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "selection_frequency": self._frequency,
+        }
+        return pd.DataFrame(table, self._record.labels.names)
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """Summarize in 80 columns, with percentile intervals of level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and has `as_html`, `as_latex` and `as_csv`.
+        """
+        return summary.of_bootstrap(self, alpha)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw how often each column was selected, on `ax` if given, and return the axes."""
+        return plots.selection_frequency(self, ax)
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap: {self.reps:,} {self.kind} replicates, {self.n_failed:,} failed>"

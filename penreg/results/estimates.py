@@ -1,0 +1,296 @@
+"""Coefficients with their standard errors, intervals and Wald tests."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from penreg._messages import choose, listing
+from penreg._options import number
+from penreg._typing import Array
+from penreg.design import read_contrasts
+from penreg.results.record import Record
+
+_LARGEST_COVARIANCE = 20_000  # columns; the matrix would take 3 GB
+
+
+def critical_value(alpha: float) -> float:
+    """Return the normal quantile of a two-sided interval of level `1 - alpha`."""
+    wanted = "between 0 and 1 (0.05 gives 95% intervals)"
+    return -float(special.ndtri(number("alpha", alpha, lambda a: 0 < a < 1, wanted) / 2))
+
+
+def standard_errors(record: Record) -> Array:
+    """Return every column's standard error; NaN for a dropped one."""
+    errors = np.full(len(record.params), np.nan)
+    errors[record.kept] = np.hypot.reduce(record.cov_root, axis=0, initial=0.0)
+    return errors
+
+
+def use_ratios(record: Record, exp: bool | None) -> bool:
+    """Settle an `exp` argument, and refuse it where exp(coef) is no ratio."""
+    if exp is None or record.kind == "cox":
+        return record.kind == "cox" and exp is not False
+    if exp and record.facts.get("link") not in ("logit", "log", "cloglog"):
+        raise ValueError(
+            "exp=True shows ratios, which need a logit, log or cloglog link, or a Cox model. "
+            "Leave it out."
+        )
+    return bool(exp)
+
+
+class Estimates:
+    """The part of the results that statsmodels' users know. Tests use the normal distribution."""
+
+    _record: Record
+
+    use_t = False
+
+    @property
+    def params(self) -> Any:
+        """The coefficients."""
+        return self._record.labels.vector(self._record.params)
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors."""
+        return self._record.labels.vector(standard_errors(self._record))
+
+    @property
+    def tvalues(self) -> Any:
+        """The coefficients over their standard errors."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._record.labels.vector(self._record.params / standard_errors(self._record))
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values. Selection makes them too small."""
+        return 2 * special.ndtr(-np.abs(self.tvalues))
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors."""
+        return self._record.cov_type
+
+    @property
+    def k_constant(self) -> int:
+        """1 if there is an intercept."""
+        return int(self._record.labels.intercept is not None)
+
+    @property
+    def df_model(self) -> float:
+        """The kept columns without the intercept; effective ones under a ridge part."""
+        return self._record.size - self.k_constant
+
+    @property
+    def df_resid(self) -> float:
+        """The observations less the fit's degrees of freedom."""
+        return self._record.nobs - self._record.size
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance over the dispersion."""
+        return self.cov_params() / self._record.dispersion
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return Wald intervals of level ``1 - alpha``: a row a column, lower then upper."""
+        margin = critical_value(alpha) * standard_errors(self._record)
+        bounds = self._record.params[:, None] + margin[:, None] * [-1, 1]
+        labels = self._record.labels
+        return pd.DataFrame(bounds, labels.names) if labels.labelled else bounds
+
+    def summary_frame(self, exp: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of all coefficients as a data frame.
+
+        Parameters
+        ----------
+        exp : bool
+            Add ``exp_coef``, ``exp_ci_lower`` and ``exp_ci_upper``.
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            With ``coef``, ``std_err``, ``z``, ``p_value``, ``ci_lower``, ``ci_upper``
+            and ``selected``.
+        """
+        record, (lower, upper) = self._record, np.asarray(self.conf_int(alpha)).T
+        table = {
+            "coef": record.params,
+            "std_err": standard_errors(record),
+            "z": np.asarray(self.tvalues),
+            "p_value": np.asarray(self.pvalues),
+            "ci_lower": lower,
+            "ci_upper": upper,
+            "selected": np.isin(np.arange(len(lower)), record.kept),
+        }
+        if use_ratios(record, exp):
+            with np.errstate(over="ignore"):
+                table |= {f"exp_{k}": np.exp(table[k]) for k in ("coef", "ci_lower", "ci_upper")}
+        return pd.DataFrame(table, record.labels.names)
+
+    def cov_params(self, r_matrix: Any = None, column: Sequence[Any] | None = None) -> Any:
+        """Return the covariance of the coefficients, with NaN for the dropped ones.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Give the covariance of these linear combinations instead.
+        column : sequence of int or str, optional
+            Give only these columns, such as `selected`.
+
+        Returns
+        -------
+        DataFrame or ndarray
+        """
+        record, names = self._record, self._record.labels.names
+        if r_matrix is not None:
+            root = self._contrast_root(np.atleast_2d(np.asarray(r_matrix, float)))
+            return root.T @ root
+        if column is None and len(names) > _LARGEST_COVARIANCE:
+            raise ValueError(
+                f"The covariance of {len(names):,} columns is too large to build. Ask for some, as "
+                "in cov_params(column=res.selected), or use bse."
+            )
+        asked = range(len(names)) if column is None else np.atleast_1d(np.array(column, object))
+        at = np.array(
+            [names.index(choose("column", c, names)) if isinstance(c, str) else c for c in asked],
+            int,
+        )
+        at = np.arange(len(names))[at]
+        known = np.isin(at, record.kept)
+        root = record.cov_root[:, np.searchsorted(record.kept, at[known])]
+        matrix = np.full((len(at), len(at)), np.nan)
+        matrix[np.ix_(known, known)] = root.T @ root
+        shown = [names[j] for j in at]
+        return pd.DataFrame(matrix, shown, shown) if record.labels.labelled else matrix
+
+    def _contrast_root(self, contrasts: Array) -> Array:
+        """Return the root of the contrasts' covariance; NaN for those that lack an error."""
+        known = ~np.isnan(standard_errors(self._record))
+        usable = known[self._record.kept]
+        root = self._record.cov_root[:, usable] @ contrasts[:, known].T
+        root[:, contrasts[:, ~known].any(axis=1)] = np.nan
+        return root
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses one by one. One that involves a dropped column gets NaN.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: text such as ``"lwt = 0"``, a matrix R, or a pair (R, q).
+        use_t : bool, optional
+            Use Student's t instead of the normal distribution.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        contrasts, targets = read_contrasts(r_matrix, self._record.labels.names)
+        effect = contrasts @ self._record.params
+        sd = np.linalg.norm(self._contrast_root(contrasts), axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = (effect - targets) / sd
+        form = {"t": ratio} if use_t else {"statistic": ratio, "distribution": "norm"}
+        return ContrastResults(effect=effect, sd=sd, df_denom=self.df_resid, **form)
+
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses about kept columns jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Use the F instead of the chi-square distribution.
+        scalar : bool
+            Give the statistic as a number rather than a 1 x 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            NaN if a hypothesis involves a dropped column.
+        """
+        contrasts, targets = read_contrasts(r_matrix, self._record.labels.names)
+        root, gap = self._contrast_root(contrasts), contrasts @ self._record.params - targets
+        statistic: Any = np.nan
+        rank, sd = len(gap), np.linalg.norm(root, axis=0)
+        if (sd > 0).all():  # on the scale of correlations, so that the rank ignores units
+            _, singular, directions = np.linalg.svd(root / sd, full_matrices=False)
+            rank = int((singular > 1e-7 * singular[0]).sum())
+            statistic = float(np.sum((directions[:rank] @ (gap / sd) / singular[:rank]) ** 2))
+        statistic = statistic if scalar else np.array([[statistic]])
+        if use_f:
+            return ContrastResults(F=statistic / rank, df_denom=self.df_resid, df_num=rank)
+        return ContrastResults(
+            chi2=statistic,
+            df_denom=rank,
+            statistic=statistic,
+            distribution="chi2",
+            distargs=(rank,),
+        )
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Return `wald_test` with the F distribution."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term's kept columns jointly. A dropped term gets NaN.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms of one column.
+        extra_constraints : list of (name, hypotheses), optional
+            Further tests.
+        combine_terms : list of str, optional
+            For each, also test all terms whose names contain it.
+        scalar : bool
+            Accepted for statsmodels' sake; the table always holds numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        terms, kept = self._record.labels.terms, set(self._record.kept.tolist())
+        sets = {name: list(c) for name, c in terms.items() if len(c) > 1 or not skip_single}
+        tests = [*sets.items()]
+        for part in combine_terms or ():
+            tests.append((part, [j for name, c in terms.items() if part in name for j in c]))
+            if not tests[-1][1]:
+                raise ValueError(f"No term contains {part!r}. The terms are {listing(terms, 20)}.")
+        rows = []
+        for name, columns in tests:
+            tested = [j for j in columns if j in kept]
+            contrasts = np.equal.outer(tested, np.arange(len(self._record.params))).astype(float)
+            rows.append((name, self.wald_test(contrasts) if tested else None))
+        rows += [(name, self.wald_test(given)) for name, given in extra_constraints or ()]
+        table = pd.DataFrame(
+            [
+                (t.statistic, float(t.pvalue), t.df_denom) if t else (np.nan, np.nan, 0)
+                for _, t in rows
+            ],
+            [name for name, _ in rows],
+            ["statistic", "pvalue", "df_constraint"],
+        )
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: selection may have merged levels with the baseline."""
+        raise NotImplementedError(
+            "Pairwise tests need every level of a factor. Name the pairs in t_test(), as in "
+            "'race[T.black] = race[T.other]'."
+        )

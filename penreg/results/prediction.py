@@ -1,0 +1,64 @@
+"""Predictions with their uncertainty."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._typing import Array
+from penreg.design import NewData
+from penreg.results.estimates import critical_value
+
+
+class Prediction:
+    """Predicted values, with errors and intervals that take the selected model as given."""
+
+    def __init__(
+        self, eta: Array, new: NewData, cov_root: Array, transform: Callable[[Array], Array] | None
+    ) -> None:
+        self._eta, self._new, self._cov_root = eta, new, cov_root
+        self._transform = transform or (lambda eta: eta)
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The predictions."""
+        return self._transform(self._eta)
+
+    @property
+    def _linear_error(self) -> Array:
+        return np.linalg.norm(self._new.exog @ self._cov_root.T, axis=1) + 0 * self._eta
+
+    @property
+    def se_mean(self) -> Array:
+        """Their standard errors, by the delta method."""
+        step = 1e-4 * self._linear_error
+        return np.abs(self._transform(self._eta + step) - self._transform(self._eta - step)) / 2e-4
+
+    predicted, se = predicted_mean, se_mean
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return intervals of level ``1 - alpha``, made on the linear scale and then mapped.
+
+        An end that lies outside the link's domain is NaN.
+        """
+        margin = critical_value(alpha) * self._linear_error
+        ends = np.column_stack([self._transform(self._eta + sign * margin) for sign in (-1, 1)])
+        centre, nearby = self.predicted_mean, self._transform(self._eta + 1e-4 * margin)
+        ends = np.where((nearby < centre)[:, None], ends[:, ::-1], ends)
+        ends[ends[:, 0] > centre, 0] = ends[ends[:, 1] < centre, 1] = np.nan
+        return ends
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, as statsmodels does."""
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(values, self._new.index, names)
+
+    def labelled(self) -> Any:
+        """Return the predictions, as a Series if the rows have labels."""
+        index = self._new.index
+        return self.predicted_mean if index is None else pd.Series(self.predicted_mean, index)
+
+    def __repr__(self) -> str:
+        return f"<Prediction: {len(self._eta):,} rows; see summary_frame()>"

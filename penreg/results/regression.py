@@ -1,0 +1,86 @@
+"""The results of generalized linear and robust models: their scales and residuals."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.losses.glm import GLMLoss
+from penreg.losses.links import Link
+from penreg.results.results import Results
+
+
+class GLMResults(Results):
+    """A fitted `PenalizedGLM`. Residuals follow statsmodels."""
+
+    def _to_scale(self, eta: Array) -> Array:
+        facts = self._record.facts
+        return Link(facts["link_name"], facts["link_power"]).inverse(eta)
+
+    @property
+    def _glm(self) -> GLMLoss:
+        return cast(GLMLoss, self._loss)
+
+    @property
+    def family(self) -> Any:
+        """The statsmodels family, with the negative binomial's alpha as fitted."""
+        return self.model._family_at(self._record.facts["shape"]) if self._source else None
+
+    @property
+    def deviance(self) -> float:
+        """The deviance, not divided by the dispersion."""
+        return self._record.facts["deviance"]
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals."""
+        return self._record.facts["pearson_chi2"]
+
+    @property
+    def bic_llf(self) -> float:
+        """Statsmodels' name for `bic`."""
+        return self.bic
+
+    @property
+    def mu(self) -> Array:
+        """The fitted means."""
+        return self._glm.mean(self._eta)
+
+    @property
+    def resid_response(self) -> Any:
+        """The response less the mean; as counts, for successes and failures."""
+        loss = self._glm
+        return self._by_row((loss.y - self.mu) * (1.0 if loss.trials is None else loss.trials))
+
+    resid = resid_response
+
+    @property
+    def resid_pearson(self) -> Any:
+        """The response residuals over their standard deviation at dispersion 1."""
+        return self._by_row(self._glm.pearson(self._eta))
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The signed roots of the rows' contributions to the deviance."""
+        loss = self._glm
+        unit = np.maximum(loss.unit_deviance(self._eta), 0.0)
+        return self._by_row(np.sign(loss.y - self.mu) * np.sqrt(loss.precision * unit))
+
+    @property
+    def resid_working(self) -> Any:
+        """The response residuals on the scale of the linear predictor."""
+        return self._by_row(np.asarray(self.resid_response) * self.family.link.deriv(self.mu))
+
+
+class RLMResults(Results):
+    """A fitted `PenalizedRLM`. Its `scale` is the robust scale."""
+
+    @property
+    def resid(self) -> Any:
+        """The response less the fit."""
+        return self._by_row(self._loss.residuals(self._eta))
+
+    @property
+    def sresid(self) -> Any:
+        """The residuals over the robust scale."""
+        return self.resid / self.scale

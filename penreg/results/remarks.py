@@ -1,0 +1,184 @@
+"""Word what a fit has found: warnings to raise, and notes for its summary."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from penreg import exceptions
+from penreg._messages import listing
+from penreg._typing import Array
+from penreg.losses.glm import GLMLoss
+from penreg.solvers.state import CONVERGED
+from penreg.tuning.criteria import exact_loss
+from penreg.tuning.search import Choice, Solved
+from penreg.tuning.task import Task
+
+
+class Remark(NamedTuple):
+    """A note for the summary; with a category, a warning too."""
+
+    text: str
+    category: type[Warning] | None = None
+
+
+_ALERTS = {
+    "aliased": Remark(
+        "Left out as linear combinations of earlier columns: {}. Drop them from the model.",
+        exceptions.CollinearityWarning,
+    ),
+    "zero scale": Remark(
+        "The robust scale is zero: most rows are fitted exactly. A tiny scale stands in for it, "
+        "so the standard errors mean little. Check the response for ties or a copied column.",
+        exceptions.ScaleWarning,
+    ),
+    "initial separated": Remark(
+        "The unpenalized fit shows separation in {}, so it gives no finite adaptive weights. "
+        'Pass AdaptiveLasso(initial="ridge") to do without it.',
+        exceptions.SeparationWarning,
+    ),
+    "folds unconverged": Remark(
+        "Some fits inside the folds did not converge. Raise maxiter.",
+        exceptions.ConvergenceWarning,
+    ),
+    "screened region": Remark(
+        "Screening has spent the data, so the confidence region does not have its level and "
+        'keeps noise. Use tune="auto", which counts the columns before screening.',
+        exceptions.TuningWarning,
+    ),
+    "outside region": Remark(
+        "No fit of the path lies inside the confidence region; the nearest was taken. "
+        "Leave lam out, or give smaller values.",
+        exceptions.TuningWarning,
+    ),
+}
+_SOURCES = {
+    "mle": "the unpenalized fit",
+    "ridge": "a ridge fit",
+    "lasso": "a cross-validated lasso",
+    "given": "the given estimates",
+}
+
+
+def announce(remarks: Iterable[Remark]) -> list[str]:
+    """Raise the warnings among `remarks`, and return all their texts."""
+    texts = []
+    for text, category in dict.fromkeys(remarks):
+        texts.append(text)
+        if category is not None:
+            exceptions.warn(text, category)
+    return texts
+
+
+def _named(columns: Iterable[int], names: list[str]) -> str:
+    return listing([names[j] for j in columns])
+
+
+def about_task(task: Task, names: list[str], asked: Array) -> Iterator[Remark]:
+    """Remark on the columns and the pilot. `asked` are the penalty weights before any was lost."""
+    problem = task.problem
+    constant = problem.constant[asked[problem.constant] < math.inf]
+    if len(constant):
+        yield Remark(f"Constant, so left at 0: {_named(constant, names)}.")
+    if problem.copies:
+        pairs = [f"{names[j]!r} (of {names[first]!r})" for j, first in problem.copies[:5]]
+        more = f" and {len(problem.copies) - 5:,} more" if len(problem.copies) > 5 else ""
+        yield Remark(
+            f"Left out as copies of other columns, up to scale: {', '.join(pairs)}{more}. "
+            "Drop them from the model.",
+            exceptions.CollinearityWarning,
+        )
+    alerts = [*task.alerts.items()] + [("aliased", problem.redundant)] * bool(problem.redundant)
+    for name, columns in alerts:
+        text, category = _ALERTS[name]
+        yield Remark(text if columns is None else text.format(_named(columns, names)), category)
+    if task.screened_from:
+        yield Remark(f"Screening kept {task.n_penalized:,} of {task.screened_from:,} columns.")
+    if task.initial_source:
+        yield Remark(f"The adaptive weights come from {_SOURCES[task.initial_source]}.")
+
+
+def about_path(solved: Solved) -> Iterator[Remark]:
+    """Remark on fits of a path that did not converge."""
+    if solved.n_unconverged and not solved.task.controls.is_k_step:
+        yield Remark(
+            f"{solved.n_unconverged} of the path's {len(solved.fits)} fits did not converge. Raise "
+            "maxiter; if the link has bounds, use one without, such as log or logit.",
+            exceptions.ConvergenceWarning,
+        )
+
+
+def about_short_path(solved: Solved) -> Iterator[Remark]:
+    """Remark on a path that ends before the last value of lam that the user gave."""
+    if not solved.default_grid and len(solved.fits) < solved.grid.shape[1] * len(
+        solved.task.penalty.shapes
+    ):
+        yield Remark(
+            "The path ends before the smallest lam given: there is complete separation, so later "
+            "fits have no finite estimates. Use larger values of lam, or the lasso.",
+            exceptions.SeparationWarning,
+        )
+
+
+def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
+    """Remark on the returned fit."""
+    task, fit = choice.task, choice.fit
+    if len(fit.aliased):
+        text, category = _ALERTS["aliased"]
+        yield Remark(text.format(_named(fit.aliased, names)), category)
+    if len(fit.separated):
+        yield Remark(
+            f"Separation: the likelihood keeps rising as the coefficients of "
+            f"{_named(fit.separated, names)} grow, so their estimates are not finite and have no "
+            'standard errors. Use penalty="lasso" or "ridge", or merge or drop these columns.',
+            exceptions.SeparationWarning,
+        )
+    elif fit.status != CONVERGED and task.controls.is_k_step:
+        yield Remark(f"This is the {task.controls.maxiter}-step estimator, short of convergence.")
+    elif fit.status != CONVERGED:
+        yield Remark(
+            f"The fit did not converge: its KKT residual is {fit.violation / task.kkt_unit(fit):.1e}"
+            " of lam_max. Raise maxiter; if the link has bounds, use one without, such as log or logit.",
+            exceptions.ConvergenceWarning,
+        )
+    elif choice.solved is not None:
+        yield from about_path(choice.solved)
+    if choice.on_guard and choice.rule is not None:
+        yield Remark(
+            f"{choice.rule.describe(task)} chose the largest model that it may consider with so "
+            f"few rows, of {choice.rule.max_size(task):g} coefficients; it may be fitting noise, "
+            'or leaving effects out. Use tune="ebic" or "cv".',
+            exceptions.TuningWarning,
+        )
+    if fit.loss <= exact_loss(task) and "zero scale" not in task.alerts:
+        yield Remark(
+            "The fit is exact, so its standard errors mean nothing. Check whether a column is "
+            "derived from the response.",
+            exceptions.ScaleWarning,
+        )
+    yield from _about_dispersion(choice)
+
+
+def _about_dispersion(choice: Choice) -> Iterator[Remark]:
+    task, loss = choice.task, choice.task.loss
+    if not isinstance(loss, GLMLoss) or task.scale is not None:
+        return
+    if not loss.is_overdispersed(
+        task.engine.predict(choice.fit.coef), np.count_nonzero(choice.fit.coef)
+    ):
+        return
+    # Shrinkage alone can make a fit look overdispersed, so the pilot has the last word.
+    pilot = task.pilot_fit()
+    eta, size = task.engine.predict(pilot.coef), np.count_nonzero(pilot.coef)
+    if loss.is_overdispersed(eta, size):
+        other = (
+            '"quasipoisson" or "negative_binomial"'
+            if loss.family == "poisson"
+            else '"quasibinomial"'
+        )
+        yield Remark(
+            f"Overdispersion: the variance is {loss.dispersion(eta, size):.3g} times the family's, "
+            f"so the criteria keep noise and model-based errors are too small. Use family={other}.",
+            exceptions.OverdispersionWarning,
+        )

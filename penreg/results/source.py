@@ -1,0 +1,126 @@
+"""The data and the recipe behind a result, from which anything further is computed."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from penreg import exceptions
+from penreg._typing import Array
+from penreg.design import Design
+from penreg.inference.sandwich import MODEL_BASED, covariance
+from penreg.losses.base import Loss
+from penreg.results import remarks
+from penreg.results.record import Labels, Record
+from penreg.solvers.problem import Sample
+from penreg.tuning.criteria import deviances, effective_size
+from penreg.tuning.procedure import Recipe
+from penreg.tuning.search import Choice
+from penreg.tuning.task import Task
+
+
+class Model(Protocol):
+    """What results ask of the model that made them."""
+
+    _kind: str
+    _design: Design
+    _results_class: Any
+
+    def _sample(self) -> Sample: ...
+    def _notes(self, clustered: bool) -> list[str]: ...
+    def _needs(self) -> list[str]: ...
+    def _options(self) -> dict[str, Any]: ...
+    def _llf(self, task: Task, coef: Array, loss: float, size: float) -> float: ...
+    def _facts(self, task: Task, coef: Array, loss: float) -> dict[str, Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A model, with all the arguments of one call to it."""
+
+    model: Model
+    recipe: Recipe
+    cov_type: str = "sandwich"
+    #: Codes from 0: the model's clusters, or the groups of `cov_kwds`.
+    clusters: Array | None = field(default=None)
+
+    @property
+    def labels(self) -> Labels:
+        """The names of the columns."""
+        return Labels.of(self.model._design)
+
+    def sample(self) -> Sample:
+        """Return the data, with a loss of their own."""
+        sample = self.model._sample()
+        sample.clusters = self.clusters
+        return sample
+
+    def loss(self, nuisance: dict[str, Any]) -> Loss:
+        """Return the loss on the data's own scale, with a fit's alpha or robust scale."""
+        loss = self.model._sample().loss
+        return type(loss)(**loss.__getstate__() | nuisance)
+
+    def results(self, choice: Choice) -> Any:
+        """Return the results of a fit, and raise its warnings."""
+        record = self._record(choice)
+        penalty = self.recipe.penalty
+        if self.recipe.search:
+            penalty = None
+        elif choice.fit.lam:
+            penalty = choice.task.penalty.at(choice.fit.shape)
+        return self.model._results_class(record, penalty, choice.rule, self, choice)
+
+    def _record(self, choice: Choice) -> Record:
+        task, fit, model, design = choice.task, choice.fit, self.model, self.model._design
+        clusters = None if self.cov_type in MODEL_BASED else self.clusters
+        root, dispersion, failure = covariance(task, fit, self.cov_type, clusters)
+        kept, size = task.problem.kept(fit.coef), effective_size(task, fit, whole_penalty=False)
+        found = [
+            *remarks.about_task(task, design.names, self.recipe.weights),
+            *remarks.about_choice(choice, design.names),
+        ]
+        if len(fit.separated):
+            root[:, np.isin(kept, fit.separated)] = math.nan
+        elif failure:
+            text = f"There are no standard errors: {failure}. Use a larger lam, or bootstrap()."
+            found.append(remarks.Remark(text, exceptions.InferenceWarning))
+        llf = model._llf(task, fit.coef, fit.loss, size)
+        fit_term = float(deviances(task, fit.loss)) if task.loss.keeps_constants else -2 * llf
+        shape_name = task.penalty.shape_name
+        return Record(
+            labels=self.labels,
+            encoder=design.encoder,
+            kind=model._kind,
+            response_name=design.response_name,
+            formula=design.formula,
+            nobs=task.loss.nobs,
+            n_missing=design.n_missing,
+            n_weightless=design.n_weightless,
+            needs=model._needs(),
+            params=task.problem.params(fit.coef),
+            kept=kept,
+            cov_root=root,
+            cov_type=self.cov_type,
+            n_clusters=None if clusters is None else int(clusters.max()) + 1,
+            dispersion=float(dispersion),
+            size=size,
+            llf=llf,
+            aic=fit_term + 2 * size,
+            bic=fit_term + size * math.log(task.loss.effective_nobs),
+            lam=fit.lam,
+            selector=self._selector(choice),
+            shape={shape_name: fit.shape} if shape_name and fit.lam > 0 else {},
+            method=task.controls.method,
+            tuned_by=None if choice.rule is None else choice.rule.describe(task),
+            score=choice.score,
+            converged=fit.converged,
+            kkt=0.0 if not fit.violation else fit.violation / task.kkt_unit(fit),
+            facts=model._facts(task, fit.coef, fit.loss),
+            notes=model._notes(self.clusters is not None) + remarks.announce(found),
+        )
+
+    def _selector(self, choice: Choice) -> str:
+        if self.recipe.refit:
+            return f"refit after {self.recipe.label}"
+        return "none" if choice.fit.lam == 0 else choice.task.describe()

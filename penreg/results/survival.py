@@ -1,0 +1,168 @@
+"""The results of a Cox model: hazards, survival curves and residuals."""
+
+from typing import Any, ClassVar, cast
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from penreg._extras import require
+from penreg._typing import Array
+from penreg.losses.cox import CoxLoss
+from penreg.results import plots
+from penreg.results.results import Results
+
+
+class CoxResults(Results):
+    """A fitted `PenalizedCoxPH`. Residuals and curves follow R's survival package."""
+
+    _scales: ClassVar[tuple[str, ...]] = ("linear", "hazard_ratio")
+
+    def _to_scale(self, eta: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(eta)
+
+    @property
+    def _cox(self) -> CoxLoss:
+        return cast(CoxLoss, self._loss)
+
+    @property
+    def concordance(self) -> float:
+        """Harrell's C on the rows used, within strata."""
+        return self._record.facts["concordance"]
+
+    @property
+    def n_events(self) -> int:
+        """The number of events."""
+        return self._record.facts["n_events"]
+
+    def _log_hazard(self, times: Array) -> Array:
+        """Return each stratum's log cumulative hazard at `times`, for a linear predictor of 0."""
+        facts = self._record.facts
+        hazard = np.zeros((len(times), facts["n_strata"]))
+        bounds = np.searchsorted(facts["baseline_strata"], np.arange(facts["n_strata"] + 1))
+        for stratum, own in enumerate(map(slice, bounds, bounds[1:])):
+            passed = np.searchsorted(facts["baseline_times"][own], times, "right")
+            hazard[:, stratum] = np.append(0.0, facts["baseline_hazard"][own])[passed]
+        with np.errstate(divide="ignore"):
+            return np.log(hazard) - facts["baseline_reference"]
+
+    @property
+    def baseline_cumulative_hazard(self) -> pd.DataFrame:
+        """The cumulative hazard of a row of zeros: event times down, strata across."""
+        times = np.unique(self._record.facts["baseline_times"])
+        strata = self._record.encoder.strata_labels or ["baseline"]
+        hazard = self._to_scale(self._log_hazard(times))
+        return pd.DataFrame(hazard, pd.Index(times, name="time"), strata)
+
+    def predict_survival(
+        self, data: Any = None, times: Any = None, *, offset: Any = None, strata: Any = None
+    ) -> pd.DataFrame:
+        """Predict survival curves, with each row's covariates held from time 0 on.
+
+        Parameters
+        ----------
+        data : frame, dict or array_like, optional
+            New rows; by default the rows used.
+        times : float or array_like, optional
+            By default the event times. Past the last of them a curve stays level.
+        offset, strata : str or array_like, optional
+            Of the new rows, if the model has them and `data` lacks their columns.
+
+        Returns
+        -------
+        DataFrame
+            Times down and rows across, as in lifelines.
+        """
+        new = self._encode(data, {"offset": offset, "strata": strata}, self._record.needs)
+        at = (
+            np.unique(self._record.facts["baseline_times"])
+            if times is None
+            else np.atleast_1d(times)
+        )
+        if at.ndim != 1 or at.dtype.kind not in "fiu" or not (at >= 0).all():
+            raise ValueError("times must be numbers of at least 0, in the units of the response.")
+        eta = self._linear(new)
+        codes = new.rows.get("strata", np.zeros(len(eta), int))
+        log_hazard = self._log_hazard(at)[:, codes] + np.where(codes < 0, np.nan, eta)
+        survival = np.exp(-self._to_scale(log_hazard))
+        return pd.DataFrame(survival, pd.Index(at, name="time"), new.index)
+
+    def plot_survival(
+        self,
+        data: Any,
+        times: Any = None,
+        ax: Any = None,
+        *,
+        offset: Any = None,
+        strata: Any = None,
+    ) -> Any:
+        """Draw the curves of `predict_survival`, on `ax` if given, and return the axes."""
+        curves = self.predict_survival(data, times, offset=offset, strata=strata)
+        return plots.survival(curves, self._record.response_name, ax)
+
+    @property
+    def resid_martingale(self) -> Any:
+        """Each row's events less its expected events."""
+        return self._by_row(self._cox.martingale(self._eta))
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The martingale residuals, made more nearly symmetric."""
+        loss = self._cox
+        excess = loss.martingale(self._eta)
+        unit = -2 * (excess + special.xlogy(loss.y, np.maximum(loss.y - excess, 0.0)))
+        return self._by_row(np.sign(excess) * np.sqrt(np.maximum(unit, 0.0)))
+
+    @property
+    def resid_schoenfeld(self) -> pd.DataFrame:
+        """Each event's selected columns less their means in its risk set, in the rows' order."""
+        design, loss = self._source.model._design, self._cox
+        columns = np.ascontiguousarray(design.exog[:, self._record.kept].T)
+        columns -= columns.mean(axis=1, keepdims=True)
+        values = loss.schoenfeld(self._eta, columns).T
+        return pd.DataFrame(values, design.index[loss.y > 0], self.selected)
+
+    resid = martingale_residuals = resid_martingale
+    deviance_residuals, schoenfeld_residuals = resid_deviance, resid_schoenfeld
+
+    def lifelines_frame(self) -> pd.DataFrame:
+        """Return the frame that `to_lifelines` fits, which `check_assumptions` asks for.
+
+        It holds the selected columns, then ``duration``, ``event`` and any of ``entry``,
+        ``strata``, ``weights`` and ``cluster``. A name that a column has is given an underscore.
+        """
+        return self._for_lifelines()[0]
+
+    def _for_lifelines(self) -> tuple[pd.DataFrame, dict[str, str]]:
+        design, loss = self._source.model._design, self._cox
+        frame = pd.DataFrame(design.exog[:, self._record.kept], columns=self.selected)
+        roles = {"duration": loss.time, "event": loss.y, "entry": loss.entry}
+        if loss.strata is not None:
+            roles["strata"] = np.array(design.strata_labels, object)[loss.strata]
+        if "weights" in design.rows:
+            roles["weights"] = loss.weights * len(loss.y) / loss.total
+        arguments = {}
+        for role, values in (roles | {"cluster": self._source.clusters}).items():
+            if values is not None:
+                name = role
+                while name in frame:
+                    name += "_"
+                frame[name], arguments[role if role == "strata" else f"{role}_col"] = values, name
+        return frame, arguments
+
+    def to_lifelines(self) -> Any:
+        """Refit the selected columns in lifelines, without a penalty and with Efron's ties.
+
+        Returns
+        -------
+        lifelines.CoxPHFitter
+            For right-censored data, call its
+            ``check_assumptions(res.lifelines_frame())``.
+        """
+        lifelines = require("lifelines", "lifelines")
+        if not self.selected or "offset" in self._record.needs:
+            cause = "has no offset" if self.selected else "needs a column, and none was selected"
+            raise ValueError(f"lifelines' Cox model {cause}. Use refit() instead.")
+        frame, arguments = self._for_lifelines()
+        return lifelines.CoxPHFitter().fit(frame, robust="weights_col" in arguments, **arguments)
