@@ -4,6 +4,7 @@ Kernels allocate nothing: their callers hand them every array. That lets numba
 drop reference counting, which halves the time to compile.
 """
 
+import gc
 import sys
 import zlib
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import compiler, event
 from numba.core.types import unliteral
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -32,59 +33,87 @@ def _fingerprint() -> str:
 _FINGERPRINT = _fingerprint()
 
 
-def _decorator(**options: Any) -> Callable[[F], F]:
-    options = {
-        "nogil": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "no_rewrites": True,
-        "_nrt": False,
-        **options,
-    }
+class _Uncompiled(compiler.Compiler):
+    """Leave a kernel as LLVM IR, to be optimized once, inside the entry that uses it.
 
-    def decorate(function: F) -> F:
-        # numba's cache misses edits to a callee in another file; it does see the name.
-        function.__qualname__ += f"_{_FINGERPRINT}"
-        try:
-            compiled = numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no writable cache folder
-            compiled = numba.njit(**options)(function)
-        if hasattr(compiled, "get_call_template"):
-            # Left alone, numba compiles a callee once more for each constant passed to it.
-            template = compiled.get_call_template
-            compiled.get_call_template = lambda args, kws: template([*map(unliteral, args)], kws)
-        return compiled
+    numba optimizes each function and generates its machine code, and does both
+    again for every caller above it. Skipping that halves the time to compile.
+    Should numba drop the methods replaced here, only that saving is lost.
+    """
 
-    return decorate
+    def define_pipelines(self) -> Any:
+        library = self.state.targetctx.codegen().create_library(_FINGERPRINT)
 
+        def keep_for_linking() -> None:
+            library._finalized = True
+            library._get_module_for_linking()
+            library._finalized = False
+            for function in library._final_module.functions:
+                if not function.is_declaration:
+                    function.linkage = "available_externally"
 
-_SUMS = {"reassoc", "contract", "nsz"}
-
-#: Callable from Python and from other kernels.
-entry = _decorator(fastmath=_SUMS)
-#: Callable from other kernels only. Sums may be reordered, so that they vectorize.
-kernel = _decorator(fastmath=_SUMS, no_cpython_wrapper=True)
-#: As `kernel`, for arithmetic whose order matters.
-strict_kernel = _decorator(fastmath={"contract"}, no_cpython_wrapper=True, forceinline=True)
-#: A step of one caller, compiled with it: numba optimizes a callee again at each level of calls.
-step = _decorator(fastmath=_SUMS, no_cpython_wrapper=True, inline="always")
+        library._optimize_final_module = keep_for_linking
+        library._optimize_functions = lambda module: None
+        self.state.library = library
+        return super().define_pipelines()
 
 
-class _Notice(event.Listener):
-    """Tell a person at a terminal why the first fit takes a while."""
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},  # sums may be reordered, so that they vectorize
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+    "_nrt": False,
+}
 
-    said = False
+
+def kernel(function: F, **options: Any) -> F:
+    """Compile a function that only compiled code calls."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _Uncompiled} | options
+    compiled = numba.njit(**options)(function)
+    if hasattr(compiled, "get_call_template"):
+        # Left alone, numba compiles a callee once more for each constant passed to it.
+        template = compiled.get_call_template
+        compiled.get_call_template = lambda args, kws: template([*map(unliteral, args)], kws)
+    return compiled
+
+
+def strict_kernel(function: F) -> F:
+    """Compile a small kernel whose order of arithmetic matters."""
+    return kernel(function, fastmath={"contract"}, forceinline=True)
+
+
+def entry(function: F) -> F:
+    """Compile a function, or a kernel, that Python calls; and cache it on disk."""
+    function = getattr(function, "py_func", function)
+    # numba's cache misses edits to a callee in another file; it does see the name.
+    function.__qualname__ += f"_{_FINGERPRINT}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no writable cache folder
+        return numba.njit(**_OPTIONS)(function)
+
+
+class _Watcher(event.Listener):
+    """Say why the first fit takes a while, and pause garbage collection, a tenth of that time."""
+
+    paused = False
 
     def on_start(self, event: Any) -> None:
-        name = getattr(event.data["dispatcher"], "__qualname__", "")
-        if self.said or name != f"follow_path_{_FINGERPRINT}":
-            return
-        self.said = True
-        if is_interactive():
-            print("penreg: compiling the solver, once for this install...", file=sys.stderr)
+        if _is_driver(event):
+            if is_interactive():
+                print("penreg: compiling the solver, once for this install...", file=sys.stderr)
+            self.paused = gc.isenabled()
+            gc.disable()
 
     def on_end(self, event: Any) -> None:
-        """Nothing to say."""
+        if _is_driver(event) and self.paused:
+            gc.enable()
+
+
+def _is_driver(event: Any) -> bool:
+    return getattr(event.data["dispatcher"], "__qualname__", "") == f"follow_path_{_FINGERPRINT}"
 
 
 def is_interactive() -> bool:
@@ -92,4 +121,4 @@ def is_interactive() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Watcher())

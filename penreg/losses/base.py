@@ -8,9 +8,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses.data import LossData
-from penreg.losses.dispatch import evaluate
+from penreg.losses.dispatch import evaluate as evaluate_kernel
+
+evaluate = entry(evaluate_kernel)
 
 _CHUNK = 1 << 18  # elements of a temporary that should stay in cache
 

@@ -7,13 +7,17 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses import cox_kernels, data
-from penreg.losses.base import Deviance, Loss
+from penreg.losses.base import Deviance, Loss, evaluate
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, OPEN, SUMS
-from penreg.losses.dispatch import apply_curvature, evaluate
+from penreg.losses.dispatch import apply_curvature
 
 _PANEL = 1 << 23  # elements of the temporary in which a Hessian is built
+_apply_curvature = entry(apply_curvature)
+_sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
+_sum_while_at_risk = entry(cox_kernels.sum_while_at_risk)
 
 
 class Baseline(NamedTuple):
@@ -123,13 +127,13 @@ class CoxLoss(Loss):
         return risk, np.maximum(self._over_risk_sets(risk), 1e-150)
 
     def _over_risk_sets(self, values: Array) -> Array:
-        cox_kernels.sum_over_risk_sets(self.data, values)
+        _sum_over_risk_sets(self.data, values)
         return self.data.slots[SUMS].copy()
 
     def _while_at_risk(self, values: Array) -> Array:
         out = np.empty(len(self.y))
         self.data.slots[SUMS] = values
-        cox_kernels.sum_while_at_risk(self.data, out)
+        _sum_while_at_risk(self.data, out)
         return out
 
     def curvature(self, eta: Array) -> Array:
@@ -144,7 +148,7 @@ class CoxLoss(Loss):
         hessian, panel = np.empty((k, k)), np.empty((min(k, max(_PANEL // n, 8)), n))
         for start in range(0, k, max(len(panel), 1)):
             part = np.require(columns[start : start + len(panel)], float, ["C", "W"])
-            apply_curvature(self.data, part, panel)
+            _apply_curvature(self.data, part, panel)
             hessian[start : start + len(part)] = panel[: len(part)] @ columns.T
         return 0.5 * (hessian + hessian.T)
 

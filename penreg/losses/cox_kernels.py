@@ -21,7 +21,7 @@ SLOT_ROWS = SHARPNESS + 2
 _TINY = 1e-150
 
 
-@entry
+@kernel
 def sum_over_risk_sets(loss: LossData, values: Array) -> None:
     """Sum `values` over each slot's risk set, into the slots' SUMS row."""
     links, slots, knobs = loss.links, loss.slots, loss.knobs[0]
@@ -44,7 +44,7 @@ def sum_over_risk_sets(loss: LossData, values: Array) -> None:
             slots[SUMS, s] -= slots[FRACTION, s] * slots[TIES, links[HEAD, s]]
 
 
-@entry
+@kernel
 def sum_while_at_risk(loss: LossData, out: Array) -> None:
     """Sum the slots' SUMS row over the slots at which each row is at risk."""
     links, slots, knobs = loss.links, loss.slots, loss.knobs[0]

@@ -1,6 +1,6 @@
 """The two calls through which the solver sees any loss."""
 
-from penreg._compile import entry
+from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses import cox_kernels, glm_kernels, robust_kernels
 from penreg.losses.data import COX, CURVATURE, HUBER, LAD, LOG_POISSON, LOGISTIC, SQUARED, LossData
@@ -9,7 +9,7 @@ from penreg.losses.data import COX, CURVATURE, HUBER, LAD, LOG_POISSON, LOGISTIC
 _CURVATURE_FLOOR = 0.01
 
 
-@entry
+@kernel
 def evaluate(loss: LossData, eta: Array, score: Array, keep: bool) -> float:
     """Return the mean loss at `eta`, and write its derivative to `score`.
 
@@ -32,7 +32,7 @@ def evaluate(loss: LossData, eta: Array, score: Array, keep: bool) -> float:
     return value + knobs.constant
 
 
-@entry
+@kernel
 def apply_curvature(loss: LossData, columns: Array, out: Array) -> None:
     """Multiply each row of `columns` by the held Hessian in the linear predictor."""
     curvature = loss.rows[CURVATURE + 1]

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import optimize, special
 
+from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses import data
 from penreg.losses.base import Deviance, Loss, weighted_gram
@@ -22,6 +23,7 @@ _SPECIAL_KERNELS = {
 }
 _GENERAL_KERNELS = {"binomial": data.BINOMIAL, "negative_binomial": data.NEGATIVE_BINOMIAL}
 _ALPHA_RANGE = (1e-8, 1e6)
+_any_family = entry(any_family)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -133,7 +135,7 @@ class GLMLoss(Loss):
             return packed.rows[data.CURVATURE].copy()
         score, curvature = np.empty((2, len(eta)))
         eta = np.require(eta, float, ["C", "W"])
-        any_family(
+        _any_family(
             packed.knobs, packed.rows, eta, score, curvature, -np.inf if observed else np.inf
         )
         return curvature

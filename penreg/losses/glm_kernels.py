@@ -174,7 +174,7 @@ def half_deviances(settings: Array, rows: Array, eta: Array, out: Array) -> None
         out[i] = _row(settings[0], rows[RESPONSE, i], eta[i] + rows[OFFSET, i])[0]
 
 
-@entry
+@kernel
 def any_family(
     settings: Array, rows: Array, eta: Array, score: Array, curvature: Array, floor: float
 ) -> float:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from penreg._compile import entry, kernel, step
+from penreg._compile import entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import LAD, LossData
 from penreg.losses.dispatch import evaluate
@@ -42,7 +42,7 @@ def _wake(lane: Any, steps: int) -> None:
     lane.violation = lane.thaw = math.inf
 
 
-@step
+@kernel
 def _start_block(
     run: Any, columns: Columns, rules: Array, lanes: Lanes, lams: Array, tols: Array
 ) -> None:
@@ -66,7 +66,7 @@ def _start_block(
         watch(run, columns, lanes.gradient, lanes.excess)
 
 
-@step
+@kernel
 def _solve_any_loss(
     run: Any, loss: LossData, columns: Columns, rules: Array, lanes: Lanes, model: Model
 ) -> None:
@@ -119,7 +119,7 @@ def _free_large(
     return changed
 
 
-@step
+@kernel
 def _truncate(
     run: Any, columns: Columns, rules: Array, lanes: Lanes, guide: Array, tau: float, first: bool
 ) -> bool:

@@ -7,7 +7,7 @@ exact, so that changes the speed and never the answer.
 import math
 from typing import Any
 
-from penreg._compile import kernel, step
+from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses.data import SQUARED, LossData
 from penreg.losses.dispatch import apply_curvature, evaluate
@@ -78,7 +78,7 @@ def _finish_hessian(run: Any, order: Array, rules: Array, hessian: Array, bound:
     run.built = run.working
 
 
-@step
+@kernel
 def _update_hessian(
     run: Any, loss: LossData, columns: Columns, rules: Array, lanes: Lanes, model: Model, b: int
 ) -> None:
@@ -115,7 +115,7 @@ def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> fl
     return total
 
 
-@step
+@kernel
 def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int) -> None:
     """Move lane `b` to the minimum on the way to its trial point.
 
@@ -156,7 +156,7 @@ def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: in
     lanes.info[b].loss = value
 
 
-@step
+@kernel
 def _propose(run: Any, exact: bool, lanes: Lanes, model: Model, first: int, last: int) -> None:
     """Minimize the model of each running lane, into its trial point."""
     k = run.working
@@ -178,7 +178,7 @@ def _propose(run: Any, exact: bool, lanes: Lanes, model: Model, first: int, last
             lane.moved = True
 
 
-@step
+@kernel
 def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
     """Accept each trial point that lowers the true objective, or fall back; then take gradients."""
     k, knobs = run.working, loss.knobs[0]
@@ -206,7 +206,7 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
     cross(lanes.score[first:last], columns.data, 0, run.watched, lanes.gradient[first:])
 
 
-@step
+@kernel
 def _measure(run: Any, columns: Columns, rules: Array, lanes: Lanes, bound: Array) -> None:
     """Update the violation and status of each running lane."""
     k, excess = run.working, lanes.excess[: run.watched]
@@ -262,7 +262,7 @@ def _is_slow(run: Any, info: Array, n: int) -> bool:
     return steps_saved * step_cost > 2.0 * n * (k * k + 30.0 * k)
 
 
-@step
+@kernel
 def _check_all_columns(run: Any, columns: Columns, rules: Array, lanes: Lanes) -> bool:
     """Take the gradient of the unwatched columns; return whether some lane must run again."""
     p, again = len(columns.data), False
@@ -289,7 +289,7 @@ def _check_all_columns(run: Any, columns: Columns, rules: Array, lanes: Lanes) -
     return again
 
 
-@step
+@kernel
 def solve(
     run: Any, loss: LossData, columns: Columns, rules: Array, lanes: Lanes, model: Model
 ) -> None:

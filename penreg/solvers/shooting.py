@@ -8,7 +8,7 @@ finish the job.
 import math
 from typing import Any, NamedTuple
 
-from penreg._compile import kernel, step
+from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.penalties import kernels as penalty
 from penreg.solvers.blas import solve_positive
@@ -89,7 +89,7 @@ def _update_group(
     return moved * (bound + piece.ridge)
 
 
-@step
+@kernel
 def _sweep(model: Model, pieces: Array, coef: Array, tol: float) -> tuple[float, int]:
     """Update the non-zero groups, then let zero ones enter by the size of their score.
 
@@ -191,7 +191,7 @@ def _has_kink(piece: Any) -> bool:
     return piece.size == 1 and (piece.level > 0.0 or piece.sign != 0.0)
 
 
-@step
+@kernel
 def _newton_step(model: Model, pieces: Array, coef: Array) -> bool:
     """Take one Newton step; return whether it ended with a coefficient stopped at zero."""
     direction = model.vectors[_DIRECTION]

@@ -1,0 +1,1 @@
+"""penreg's speed beside glmnet, adelie, statsmodels and skglm."""
