@@ -14,6 +14,7 @@ from penreg._compile import kernel
 from penreg._typing import Array
 
 _PLAIN, _TRANSPOSED, _LOWER = (ord(letter) for letter in "NTL")
+_TILE_WIDTH, _TILE_LENGTH = 24, 2048
 
 
 def _routine(library: str, name: str) -> Any:
@@ -61,14 +62,17 @@ def combine(weights: Array, vectors: Array, count: int, out: Array) -> None:
 @kernel
 def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> None:
     """Set `out[:len(left), start:stop] = left @ vectors[start:stop].T`."""
-    rows, count, n, stride = len(left), stop - start, vectors.shape[1], out.shape[1]
-    if count <= 0:
+    rows, n, stride = len(left), vectors.shape[1], out.shape[1]
+    if rows == 1 and start < stop:
+        _gemv((_TRANSPOSED, n, stop - start, 1.0, vectors[start], n, left, 1, 0.0, out[0, start:], 1))
         return
-    right, target = vectors[start], out[0, start:]
-    if rows == 1:
-        _gemv((_TRANSPOSED, n, count, 1.0, right, n, left, 1, 0.0, target, 1))
-    else:
-        _gemm((_TRANSPOSED, _PLAIN, count, rows, n, 1.0, right, n, left, n, 0.0, target, stride))
+    # On tiles this small BLAS does not repack its operands, which costs more than a thin product.
+    for j in range(start, stop, _TILE_WIDTH):
+        width = _TILE_WIDTH if _TILE_WIDTH < stop - j else stop - j
+        for i in range(0, n, _TILE_LENGTH):
+            length = _TILE_LENGTH if _TILE_LENGTH < n - i else n - i
+            right, part, target, keep = vectors[j, i:], left[0, i:], out[0, j:], 1.0 if i else 0.0
+            _gemm((_TRANSPOSED, _PLAIN, width, rows, length, 1.0, right, n, part, n, keep, target, stride))
 
 
 @kernel

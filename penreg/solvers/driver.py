@@ -10,8 +10,8 @@ from penreg.losses.dispatch import evaluate
 from penreg.losses.robust_kernels import update_multipliers
 from penreg.penalties import kernels as penalty
 from penreg.solvers.blas import combine, cross
-from penreg.solvers.newton import copy, set_pieces, solve
-from penreg.solvers.shooting import Model, norm
+from penreg.solvers.newton import set_pieces, solve
+from penreg.solvers.shooting import Model, copy, norm
 from penreg.solvers.state import (
     CONVERGED,
     CURVED,
@@ -21,8 +21,9 @@ from penreg.solvers.state import (
     UNCONVERGED,
     Columns,
     Lanes,
+    Output,
 )
-from penreg.solvers.working_set import violation_outside, watch
+from penreg.solvers.working_set import evict, violation_outside, watch
 
 _MAX_ROUNDS = 200  # of TLP's free sets, and of LAD's multipliers
 
@@ -31,9 +32,16 @@ _MAX_ROUNDS = 200  # of TLP's free sets, and of LAD's multipliers
 def _copy_lane(lanes: Lanes, source: int, target: int) -> None:
     copy(lanes.coef[source], lanes.coef[target])
     copy(lanes.gradient[source], lanes.gradient[target])
-    copy(lanes.eta[source], lanes.eta[target])
     copy(lanes.score[source], lanes.score[target])
     lanes.info[target].loss = lanes.info[source].loss
+
+
+@kernel
+def _evaluate_lane(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int) -> None:
+    """Take a lane's loss, and its gradient in all columns."""
+    combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel)
+    lanes.info[b].loss = evaluate(loss, lanes.panel[0], lanes.score[b], False)
+    cross(lanes.score[b : b + 1], columns.data, 0, len(columns.data), lanes.gradient[b:])
 
 
 @kernel
@@ -52,9 +60,10 @@ def _start_block(
         lane = lanes.info[b]
         _copy_lane(lanes, anchor, b)
         lane.lam, lane.tol, lane.mode = lams[run.done + b], tols[run.done + b], CURVED
+        run.damping = 1.0
         _wake(lane, 0)
         set_pieces(run, columns.order, rules, lane, lanes.pieces[b], lanes.coef[b], 0)
-    if run.watched < len(lanes.excess) or len(lanes.excess) > len(lanes.eta[0]):
+    if run.watched < len(lanes.excess) or len(lanes.excess) > columns.data.shape[1]:
         for q in range(run.working, len(lanes.excess)):
             lanes.excess[q] = 0.0
         # The strong rule, kept from sweeping in most columns on a long block.
@@ -83,14 +92,14 @@ def _solve_any_loss(
                 lane.mode = HELD
                 set_pieces(run, columns.order, rules, lane, lanes.pieces[0], lanes.coef[0], 0)
             knobs.shape = band * knobs.scale
-            lane.loss = evaluate(loss, lanes.eta[0], lanes.score[0], False)
-            cross(lanes.score[:1], columns.data, 0, len(columns.data), lanes.gradient)
+            _evaluate_lane(run, loss, columns, lanes, 0)
             _wake(lane, 1)
             run.stale = run.stale or turn % 2 == 0
         solve(run, loss, columns, rules, lanes, model)
         if not stepwise or run.full or run.interrupted:
             return
-        lane.loss, gap = update_multipliers(knobs, loss.rows, lanes.eta[0])
+        combine(lanes.coef[:1], columns.data, run.working, lanes.panel)
+        lane.loss, gap = update_multipliers(knobs, loss.rows, lanes.panel[0])
         size = knobs.scale
         for j in range(run.working):
             size += 1e-3 * abs(lanes.coef[0, j])
@@ -139,14 +148,20 @@ def _truncate(
 
 
 @kernel
-def _record(run: Any, info: Array, coef: Array, coefs: Array, outcomes: Array) -> bool:
+def _record(run: Any, order: Array, info: Array, coef: Array, output: Output, path: int) -> bool:
     """Store the lanes as the next fits of one path; return whether that path goes on."""
     for b in range(run.lanes):
-        lane, outcome, size = info[b], outcomes[run.done + b], 0
+        lane, outcome, size = info[b], output.outcomes[path, run.done + b], 0
         outcome.loss, outcome.violation, outcome.status = lane.loss, lane.violation, lane.status
         for j in range(run.working):
-            coefs[run.done + b, j] = coef[b, j]
-            size += coef[b, j] != 0.0
+            if coef[b, j] != 0.0:
+                size += 1
+                if output.place[order[j]] < 0:
+                    output.place[order[j]] = run.recorded
+                    run.recorded += 1
+                run.full |= run.recorded > output.coef.shape[2]
+                if not run.full:
+                    output.coef[path, run.done + b, output.place[order[j]]] = coef[b, j]
         if lane.loss < run.saturated:
             outcome.status = SATURATED
         if outcome.status == SATURATED or size > run.max_size:
@@ -172,8 +187,7 @@ def follow_path(
     grid: Array,
     taus: Array,
     lasso: Array,
-    coefs: Array,
-    outcomes: Array,
+    output: Output,
 ) -> None:
     """Solve at each `lam` of `grid[0]` to the tolerance in `grid[1]`, from the last lane.
 
@@ -184,12 +198,11 @@ def follow_path(
     truncated = run.kind == penalty.TRUNCATED
     if run.done == total:
         return
-    combine(lanes.coef[anchor:], columns.data, run.working, lanes.eta[anchor:])
-    lanes.info[anchor].loss = evaluate(loss, lanes.eta[anchor], lanes.score[anchor], False)
-    cross(lanes.score[anchor:], columns.data, 0, len(columns.data), lanes.gradient[anchor:])
+    _evaluate_lane(run, loss, columns, lanes, anchor)
     alive = len(taus)
-    while run.done < total and alive:
+    while run.done < total and alive and not run.full:
         run.lanes = anchor if anchor < total - run.done else total - run.done
+        evict(run, columns, rules, lanes, model)
         _start_block(run, columns, rules, lanes, grid[0], grid[1])
         # Path -1 is the plain solve, which is TLP's lasso and every other penalty's result.
         path, rounds = 0 if truncated and run.resume else -1, 0
@@ -211,7 +224,7 @@ def follow_path(
                     copy(lanes.coef[b], lasso[b])
             elif not (
                 math.isnan(taus[path])
-                or _record(run, lanes.info, lanes.coef, coefs[path], outcomes[path])
+                or _record(run, columns.order, lanes.info, lanes.coef, output, path)
             ):
                 taus[path] = math.nan
                 alive -= 1

@@ -14,7 +14,7 @@ from penreg.losses.dispatch import apply_curvature, evaluate
 from penreg.penalties import kernels as penalty
 from penreg.solvers import shooting
 from penreg.solvers.blas import combine, cross
-from penreg.solvers.shooting import BOUND, SLOPE, Model, norm, total_penalty
+from penreg.solvers.shooting import BOUND, SLOPE, Model, copy, norm, total_penalty
 from penreg.solvers.state import (
     CONVERGED,
     CURVED,
@@ -28,13 +28,7 @@ from penreg.solvers.state import (
 from penreg.solvers.working_set import admit, violation_inside, violation_outside, watch
 
 _SEARCH_STEPS = 80
-
-
-@kernel
-def copy(source: Array, target: Array) -> None:
-    """Copy a vector into the start of `target`."""
-    for i in range(len(source)):
-        target[i] = source[i]
+_SHORTER_JUMPS = 8
 
 
 @kernel
@@ -59,8 +53,8 @@ def _finish_hessian(run: Any, order: Array, rules: Array, hessian: Array, bound:
     """Mirror the new rows, and bound each group's curvature by Gershgorin's circles."""
     largest = 1e-300
     for j in range(run.built, run.working):
-        for i in range(j):
-            hessian[i, j] = hessian[j, i]
+        for i in range(j + 1):
+            hessian[i, j] = hessian[j, i] = run.damping * hessian[j, i]
     for j in range(run.working):
         largest = hessian[j, j] if hessian[j, j] > largest else largest
     j = run.built
@@ -84,7 +78,8 @@ def _update_hessian(
 ) -> None:
     """Rebuild a stale Hessian at lane `b`, or extend the held one to new columns."""
     if run.stale:
-        evaluate(loss, lanes.eta[b], lanes.panel[0], True)
+        combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel)
+        evaluate(loss, lanes.panel[0], lanes.panel[1], True)
         run.built, run.stale = 0, False
         run.hessians += 1
     start = run.built
@@ -116,14 +111,15 @@ def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> fl
 
 
 @kernel
-def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int) -> None:
+def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int, eta: Array) -> None:
     """Move lane `b` to the minimum on the way to its trial point.
 
     The search uses derivatives, which stay accurate where differences of the
     objective are lost in rounding.
     """
     coef, direction = lanes.coef[b, : run.working], lanes.trial[b]
-    change, eta, score = lanes.panel[-1], lanes.panel[-2], lanes.score[b]
+    change, origin, score = lanes.panel[-1], lanes.panel[-2], lanes.score[b]
+    combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel[-2:])
     for j in range(len(coef)):
         direction[j] -= coef[j]
     combine(lanes.trial[b : b + 1], columns.data, run.working, lanes.panel[-1:])
@@ -131,7 +127,7 @@ def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: in
     high, high_slope = 1.0, math.inf
     for attempt in range(_SEARCH_STEPS + 1):
         for i in range(len(eta)):
-            eta[i] = lanes.eta[b, i] + t * change[i]
+            eta[i] = origin[i] + t * change[i]
         value = evaluate(loss, eta, score, False)
         slope = _penalty_slope(lanes.pieces[b], coef, direction, t)
         for i in range(len(eta)):
@@ -152,7 +148,6 @@ def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: in
             t = low + (high - low) * (share if share > 0.01 else 0.01)
     for j in range(len(coef)):
         coef[j] += t * direction[j]
-    copy(eta, lanes.eta[b])
     lanes.info[b].loss = value
 
 
@@ -193,16 +188,18 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
         after = value + total_penalty(pieces, lanes.trial[b, :k])
         if after <= before + 1e-14 * abs(before) or (knobs.kind == SQUARED and after < math.inf):
             copy(lanes.trial[b, :k], lanes.coef[b])
-            copy(eta, lanes.eta[b])
-            lane.loss = value
+            lane.loss, run.damping = value, 1.0
             continue
         run.stale = True
         if lane.mode == CURVED and run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED:
             # Only under a convex penalty is the way to the trial point sure to start downhill.
-            lane.mode = TANGENT
-            lane.thaw = 0.1 * (lane.violation if lane.violation < lane.thaw else lane.thaw)
             copy(lanes.coef[b, :k], lanes.trial[b])
-        _line_search(run, loss, columns, lanes, b)
+            if run.kind == penalty.POWER and lane.steps < _SHORTER_JUMPS:
+                run.damping *= 2.0  # its tangent never leaves zero, so try a shorter jump first
+            else:
+                lane.mode = TANGENT
+                lane.thaw = 0.1 * (lane.violation if lane.violation < lane.thaw else lane.thaw)
+        _line_search(run, loss, columns, lanes, b, eta)
     cross(lanes.score[first:last], columns.data, 0, run.watched, lanes.gradient[first:])
 
 
@@ -229,7 +226,8 @@ def _measure(run: Any, columns: Columns, rules: Array, lanes: Lanes, bound: Arra
         if lane.violation <= lane.tol or lane.violation <= rounding:
             lane.status = CONVERGED
         elif lane.loss < run.saturated:
-            lane.status = SATURATED
+            for later in range(b, run.lanes):  # the path ends here, so they are not needed
+                lanes.info[later].status = SATURATED
         elif lane.steps >= run.max_steps or math.isnan(lane.violation):
             lane.status = UNCONVERGED
 

@@ -15,11 +15,12 @@ from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
 from penreg.solvers import driver, state, working_set
 from penreg.solvers.shooting import VECTOR_ROWS, Model
-from penreg.solvers.state import CONVERGED, SKIPPED, Columns, Lanes
+from penreg.solvers.state import CONVERGED, SKIPPED, Columns, Lanes, Output
 
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
 SMALL = 50_000
 MAX_STEPS = 200
+_QUICK = 1e8  # a measure of work that ends well within a second
 #: Stands for an estimate of exactly zero that no penalty put there, and which so counts as kept.
 KEPT_ZERO = 1e-150
 
@@ -142,23 +143,20 @@ def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
     """Solve `job` at each of its values of `lam`, in order."""
     p, n = columns.data.shape
     seated = _first_columns(job)
-    room = min(p, max(2 * len(seated), min(2 * n + 200, 2000)))
-    while True:
-        run, coefs, outcomes = _follow(columns, loss, job, seated, room)
-        if not run["full"]:
-            break
+    room = min(p, max(2 * len(seated), min(4 * n + 200, 2100)))
+    while (output := _follow(columns, loss, job, seated, room)) is None:
         room = min(p, 2 * room)
-    branch, step = np.nonzero(outcomes["status"] != SKIPPED)
-    found, k = outcomes[branch, step], run["working"]
-    coef = coefs[branch, step, :k]
+    branch, step = np.nonzero(output.outcomes["status"] != SKIPPED)
+    found, used = output.outcomes[branch, step], np.flatnonzero(output.place >= 0)
+    coef = output.coef[branch, step, : len(used)][:, output.place[used]]
     if not loss.is_smooth:  # the multipliers leave dust at a degenerate vertex
         coef[np.abs(coef) < 1e-9 * loss.data.knobs["scale"][0]] = 0.0
-    weights = job.rules["weight"][columns.order[:k]]
+    weights = job.rules["weight"][used]
     unshrunk = (weights == 0) | ((job.lams[step] == 0)[:, None] & (weights < math.inf))
     coef[unshrunk & (coef == 0)] = KEPT_ZERO
     facts = (found[name].copy() for name in ("loss", "violation", "status"))
     shapes = np.array(job.shapes)[branch]
-    return Fits(columns.order[:k].copy(), coef, *facts, job.lams[step], shapes, branch, step)
+    return Fits(used, coef, *facts, job.lams[step], shapes, branch, step)
 
 
 def _first_columns(job: Job) -> Array:
@@ -174,62 +172,69 @@ def _first_columns(job: Job) -> Array:
 
 
 def _lane_count(p: int, n: int, loss: Loss, job: Job) -> int:
+    """Return how many values of lam to advance together."""
     sequential = job.form.kind not in (penalty.LINEAR, penalty.TRUNCATED) or not loss.is_smooth
     if sequential or n * p <= SMALL:
         return 1
-    return min(10, len(job.lams))
+    import os
+    if n < 5 * p:  # the Hessian changes fast along a wide path, so fewer lanes can share it
+        return min(int(os.environ.get("BW",8)), len(job.lams))
+    # Lanes are as long as the columns, so on large data they are kept to a share of the design.
+    return min(int(os.environ.get("BT",17)), max(p // 8, 2_000_000 // n, 2), len(job.lams))
 
 
-def _follow(
-    columns: Columns, loss: Loss, job: Job, seated: Array, room: int
-) -> tuple[Any, Array, Array]:
-    p, n = columns.data.shape
-    count = _lane_count(p, n, loss, job)
+def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
     lanes = Lanes(
         info=np.zeros(count + 1, state.LANE),
         pieces=np.empty((count, room), penalty.PIECE),
         coef=np.zeros((count + 1, room)),
         trial=np.zeros((count, room)),
         gradient=np.zeros((count + 1, p)),
-        eta=np.zeros((count + 1, n)),
         score=np.empty((count + 1, n)),
-        panel=np.empty((max(count + 2, min(64, room, 2_000_000 // n)), n)),
+        panel=np.empty((max(count + 2, min(32, room, max(p // 8, 2_000_000 // n))), n)),
         excess=np.zeros(p),
     )
     model = Model(
         hessian=np.empty((room, room)),
-        vectors=np.ones((VECTOR_ROWS, room)),
+        vectors=np.zeros((VECTOR_ROWS, room)),
         factor=np.empty(room * room),
         active=np.empty(room, np.int64),
-        status=np.empty(1, np.int32),
+        status=np.zeros(3, np.int32),
     )
+    return lanes, model
+
+
+def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) -> Output | None:
+    """Run the driver with room for this many working columns; None if that is too few."""
+    p, n = columns.data.shape
+    lanes, model = _workspace(p, n, _lane_count(p, n, loss, job), room)
     settings = np.zeros(1, state.RUN)
     run = settings[0]
-    names = (*Form._fields, *Limits._fields, "max_steps", "resume", "curvature", "best")
-    values = (*job.form, *job.limits, job.max_steps, job.resume, job.curvature, math.inf)
+    names = (*Form._fields, *Limits._fields, "max_steps", "resume", "curvature", "best", "stale")
+    values = (*job.form, *job.limits, job.max_steps, job.resume, job.curvature, math.inf, True)
     for name, value in zip(names, values, strict=True):
         run[name] = value
-    run["working"] = run["watched"] = len(seated)
-    run["stale"] = True
+    run["working"] = run["watched"] = run["recorded"] = len(seated)
     working_set.seat(columns, seated, lanes.gradient, lanes.excess)
     lanes.coef[-1, : len(seated)] = job.start[seated]
     if not loss.is_smooth:
         loss.data.rows[data.EXTRA] = 0.0
 
     taus = np.array(job.shapes, float) if job.form.kind == penalty.TRUNCATED else np.zeros(1)
-    coefs = np.zeros((len(taus), len(job.lams), room))
-    outcomes = np.zeros((len(taus), len(job.lams)), state.OUTCOME)
-    grid, lasso = np.array([job.lams, job.tols], float), np.zeros((count, room))
-    arguments = (loss.data, columns, job.rules, lanes, model, grid, taus, lasso, coefs, outcomes)
-    quick = n * p * outcomes.size <= 400 * SMALL and p <= 200 and (loss.is_smooth or n * p < 1000)
-    if quick or not driver.follow_path.signatures:
-        # Compiling or loading is Python's own work, which Ctrl-C stops as it is.
-        run["done"] = 0 if quick else len(job.lams)
+    fits = (len(taus), len(job.lams))
+    output = Output(np.zeros((*fits, room)), np.zeros(fits, state.OUTCOME), np.full(p, -1))
+    output.place[seated] = np.arange(len(seated))
+    grid, lasso = np.array([job.lams, job.tols], float), np.zeros(lanes.trial.shape)
+    arguments = (loss.data, columns, job.rules, lanes, model, grid, taus, lasso, output)
+    work = n * p * min(p, 100) * output.outcomes.size * (1 if loss.is_smooth else 30)
+    if work < _QUICK:
         driver.follow_path(settings, *arguments)
-    if not quick:
-        run["done"] = 0
+    else:
+        if not driver.follow_path.signatures:  # compile here, where Ctrl-C stops it
+            driver.follow_path(settings, *arguments[:5], np.empty((2, 0)), *arguments[6:])
         _interruptibly(settings, arguments)
-    return run, coefs, outcomes
+    global DEBUG; DEBUG = (int(run["evaluations"]), int(run["hessians"]), int(run["working"]), *model.status[1:].tolist(), int((output.outcomes["status"]>2).sum()))
+    return None if run["full"] else output
 
 
 def _interruptibly(settings: Array, arguments: tuple[Any, ...]) -> None:

@@ -1,8 +1,8 @@
 """Minimize a quadratic model of the loss plus the penalty.
 
 Coordinate descent runs on the model's Hessian, so a sweep costs nothing in the
-number of rows. Where descent crawls, Newton steps on the non-zero coefficients
-finish the job.
+number of rows. Each sweep is extrapolated as in conjugate gradients. Where
+descent still crawls, Newton steps on the non-zero coefficients finish the job.
 """
 
 import math
@@ -15,8 +15,10 @@ from penreg.solvers.blas import solve_positive
 
 _MAX_SWEEPS = 400
 # Rows of `Model.vectors`.
-BOUND, SLOPE, _DIRECTION, _CANDIDATE, _CHANGE = range(5)
-VECTOR_ROWS = 5
+BOUND, SLOPE, _CANDIDATE, _CHANGE = range(4)
+# Two directions, each followed by its image under the Hessian: this step's, and the last one's.
+_STEP, _LAST = 4, 6
+VECTOR_ROWS = 8
 
 
 class Model(NamedTuple):
@@ -31,6 +33,13 @@ class Model(NamedTuple):
     factor: Array
     active: Array
     status: Array
+
+
+@kernel
+def copy(source: Array, target: Array) -> None:
+    """Copy a vector into the start of `target`."""
+    for i in range(len(source)):
+        target[i] = source[i]
 
 
 @kernel
@@ -62,7 +71,8 @@ def excess_at_zero(piece: Any, slope: Array, j: int, curvature: float) -> float:
 
 
 @kernel
-def _add_row(target: Array, multiple: float, row: Array) -> None:
+def add_multiple(target: Array, multiple: float, row: Array) -> None:
+    """Add a multiple of the start of `row` to `target`."""
     for i in range(len(target)):
         target[i] += multiple * row[i]
 
@@ -83,7 +93,7 @@ def _update_group(
     for i in range(j, j + piece.size):
         new = size * (scratch[i] / pull) if size > 0.0 else 0.0
         if new != coef[i]:
-            _add_row(slope, new - coef[i], hessian[i])
+            add_multiple(slope, new - coef[i], hessian[i])
             moved += abs(new - coef[i])
             coef[i] = new
     return moved * (bound + piece.ridge)
@@ -130,7 +140,7 @@ def _sweep(model: Model, pieces: Array, coef: Array, tol: float) -> tuple[float,
 @kernel
 def _newton_system(model: Model, pieces: Array, coef: Array, concave: bool, jitter: float) -> int:
     """Lay out Newton's equations for the non-zero coefficients; return their number."""
-    active, factor, right = model.active, model.factor, model.vectors[_DIRECTION]
+    active, factor, right = model.active, model.factor, model.vectors[_CANDIDATE]
     count = j = 0
     while j < len(coef):
         if norm(coef, j, pieces[j].size) > 0.0:
@@ -161,28 +171,26 @@ def _newton_system(model: Model, pieces: Array, coef: Array, concave: bool, jitt
 
 
 @kernel
-def _try_step(model: Model, pieces: Array, coef: Array, count: int, length: float) -> bool:
-    """Take the Newton step at `length`, stopping coefficients at zero, if that lowers the model."""
-    candidate, change = model.vectors[_CANDIDATE, : len(coef)], model.vectors[_CHANGE, : len(coef)]
-    slope = model.vectors[SLOPE]
-    for j in range(len(coef)):
-        candidate[j] = coef[j]
-        change[j] = 0.0
-    for a in range(count):
-        j = model.active[a]
-        candidate[j] += length * model.vectors[_DIRECTION, a]
-        if _has_kink(pieces[j]) and candidate[j] / coef[j] < 1e-12:
+def _try_step(model: Model, pieces: Array, coef: Array, length: float) -> bool:
+    """Go `length` along STEP, stopping coefficients at zero, if that lowers the model."""
+    vectors, k = model.vectors, len(coef)
+    candidate, change = vectors[_CANDIDATE, :k], vectors[_CHANGE, :k]
+    for j in range(k):
+        candidate[j] = coef[j] + length * vectors[_STEP, j]
+        change[j] = length * vectors[_STEP + 1, j]
+    for j in range(k):
+        if _has_kink(pieces[j]) and coef[j] != 0.0 and candidate[j] / coef[j] < 1e-12:
+            add_multiple(change, -candidate[j], model.hessian[j])
             candidate[j] = 0.0
-        _add_row(change, candidate[j] - coef[j], model.hessian[j])
     before = total_penalty(pieces, coef)
     gain = before - total_penalty(pieces, candidate)
-    for j in range(len(coef)):
-        gain -= (candidate[j] - coef[j]) * (slope[j] + 0.5 * change[j])
+    for j in range(k):
+        gain -= (candidate[j] - coef[j]) * (vectors[SLOPE, j] + 0.5 * change[j])
     if not gain >= -1e-14 * before:
         return False
-    for j in range(len(coef)):
+    for j in range(k):
         coef[j] = candidate[j]
-        slope[j] += change[j]
+        vectors[SLOPE, j] += change[j]
     return True
 
 
@@ -194,46 +202,103 @@ def _has_kink(piece: Any) -> bool:
 @kernel
 def _newton_step(model: Model, pieces: Array, coef: Array) -> bool:
     """Take one Newton step; return whether it ended with a coefficient stopped at zero."""
-    direction = model.vectors[_DIRECTION]
+    solution, direction = model.vectors[_CANDIDATE], model.vectors[_STEP]
+    image = model.vectors[_STEP + 1, : len(coef)]
     # With more columns than rank, the jitter sends the step along a flat direction to a zero.
     concave, jitter = True, 1e-13
     while True:
         count = _newton_system(model, pieces, coef, concave, jitter)
         if count == 0 or jitter > 1.0:
             return False
-        if solve_positive(model.factor, count, direction, model.status):
+        model.status[2] += 1
+        if solve_positive(model.factor, count, solution, model.status):
             break
         concave, jitter = False, jitter if concave else jitter * 1e3
+    for j in range(len(coef)):
+        direction[j] = image[j] = 0.0
     first_zero = math.inf
     for a in range(count):
-        reach = -coef[model.active[a]] / direction[a]
-        if _has_kink(pieces[model.active[a]]) and 0.0 < reach < first_zero:
-            first_zero = reach
+        j = model.active[a]
+        direction[j] = solution[a]
+        add_multiple(image, solution[a], model.hessian[j])
+        if _has_kink(pieces[j]) and 0.0 < -coef[j] / solution[a] < first_zero:
+            first_zero = -coef[j] / solution[a]
     length = 1.0
-    for attempt in range(8):
-        if _try_step(model, pieces, coef, count, length):
+    for attempt in range(10):
+        if _try_step(model, pieces, coef, length):
             return length >= first_zero
-        shorter = 0.3 * length
-        length = (
-            first_zero if first_zero < length and (attempt > 1 or shorter < first_zero) else shorter
-        )
+        give_up = attempt > 4 or 0.5 * length < first_zero
+        length = first_zero if first_zero < length and give_up else 0.5 * length
     return False
+
+
+@kernel
+def _extrapolate(model: Model, pieces: Array, coef: Array) -> None:
+    """Minimize over the plane of the sweep just made and the step before it.
+
+    On entry STEP holds the point and slope before the sweep. Both images are
+    differences of slopes, so this costs no product with the Hessian.
+    """
+    vectors, k = model.vectors, len(coef)
+    new, new_image = vectors[_STEP, :k], vectors[_STEP + 1, :k]
+    old, old_image = vectors[_LAST, :k], vectors[_LAST + 1, :k]
+    for j in range(k):
+        new[j], new_image[j] = coef[j] - new[j], vectors[SLOPE, j] - new_image[j]
+    for j in range(k):  # stay on the face of the non-zero coefficients
+        if coef[j] == 0.0 and (new[j] != 0.0 or old[j] != 0.0):
+            add_multiple(new_image, -new[j], model.hessian[j])
+            add_multiple(old_image, -old[j], model.hessian[j])
+            new[j] = old[j] = 0.0
+    new_new = new_old = old_old = new_slope = old_slope = 0.0
+    for j in range(k):
+        if coef[j] != 0.0:
+            slope, bend = penalty.derivatives(pieces[j], abs(coef[j]))
+            slope = vectors[SLOPE, j] + math.copysign(slope, coef[j]) + pieces[j].ridge * coef[j]
+            bend += pieces[j].ridge
+            new_new += new[j] * (new_image[j] + bend * new[j])
+            new_old += old[j] * (new_image[j] + bend * new[j])
+            old_old += old[j] * (old_image[j] + bend * old[j])
+            new_slope += slope * new[j]
+            old_slope += slope * old[j]
+    determinant = new_new * old_old - new_old * new_old
+    if not (new_new > 0.0 and determinant > 1e-10 * new_new * old_old):
+        new_old, old_old, old_slope, determinant = 0.0, 1.0, 0.0, new_new
+    ahead = (old_slope * new_old - new_slope * old_old) / determinant
+    behind = (new_slope * new_old - old_slope * new_new) / determinant
+    for part in range(2):
+        for j in range(k):
+            sweep = vectors[_STEP + part, j]
+            vectors[_STEP + part, j] = ahead * sweep + behind * vectors[_LAST + part, j]
+            vectors[_LAST + part, j] = sweep
+    if new_new > 0.0 and _try_step(model, pieces, coef, 1.0):
+        add_multiple(old, 1.0, new)
+        add_multiple(old_image, 1.0, new_image)
 
 
 @kernel
 def minimize(model: Model, pieces: Array, coef: Array, tol: float) -> None:
     """Move `coef` to a minimum of the model, whose gradient at `coef` is in SLOPE."""
-    previous, spent = math.inf, 0.0
+    vectors, k = model.vectors, len(coef)
+    grouped = False
+    for j in range(k):
+        grouped |= pieces[j].size > 1
+        vectors[_LAST, j] = vectors[_LAST + 1, j] = 0.0
+    first, spent = 0.0, 0
     for _ in range(_MAX_SWEEPS):
+        copy(coef, vectors[_STEP])
+        copy(vectors[SLOPE, :k], vectors[_STEP + 1])
         worst, updated = _sweep(model, pieces, coef, tol)
+        model.status[1] += 1
         if not worst > tol:
             return
-        spent += 1.0
-        price = 2.0 + updated * updated / (8.0 * len(coef))  # of a Newton step, in sweeps
-        to_go = math.log(tol / worst) / math.log(worst / previous) if worst < previous else 0.0
-        previous = worst
-        if spent > price or (spent > 0.25 * price and to_go > 2.0 * price):
-            for _ in range(len(coef)):
+        first = worst if spent == 0 else first
+        spent += 1
+        price = 1.0 + updated * updated / (12.0 * k)  # of a Newton step, in sweeps
+        to_go = spent * math.log(tol / worst) / math.log(worst / first) if worst < first else 0.0
+        if spent > 2.0 * price or (spent > 0.3 * price and to_go > 2.0 * price):
+            for _ in range(k):
                 if not _newton_step(model, pieces, coef):
                     break
-            previous, spent = math.inf, 0.0
+            spent = 0
+        elif not grouped and updated > 16:
+            _extrapolate(model, pieces, coef)

@@ -41,6 +41,8 @@ RUN = np.dtype(
         ("working", np.int64),
         ("watched", np.int64),
         ("built", np.int64),  # columns that the Hessian covers
+        ("damping", np.float64),  # a multiple of the Hessian, after a bridge's jump has failed
+        ("recorded", np.int64),  # columns that some fit of the path has used
         ("stale", np.bool_),
         ("full", np.bool_),  # the working set has outgrown its room
         ("interrupted", np.bool_),
@@ -106,7 +108,14 @@ class Lanes(NamedTuple):
     coef: Array
     trial: Array
     gradient: Array
-    eta: Array
     score: Array
     panel: Array  # scratch: rows as long as a column
     excess: Array  # scratch: one value a column
+
+
+class Output(NamedTuple):
+    """The fits, by path and by lam. Column `j` is stored at `place[j]`, or nowhere if -1."""
+
+    coef: Array
+    outcomes: Array
+    place: Array

@@ -6,8 +6,8 @@ from typing import Any
 from penreg._compile import entry, kernel
 from penreg._typing import Array
 from penreg.penalties import kernels as penalty
-from penreg.solvers.shooting import excess_at_zero, norm
-from penreg.solvers.state import Columns
+from penreg.solvers.shooting import BOUND, Model, excess_at_zero, norm
+from penreg.solvers.state import Columns, Lanes
 
 
 @kernel
@@ -119,3 +119,28 @@ def admit(
             _swap(columns, gradient, excess, run.working, columns.position[member])
             run.working += 1
             member = rules[member].next
+
+
+@kernel
+def evict(run: Any, columns: Columns, rules: Array, lanes: Lanes, model: Model) -> None:
+    """Between blocks, drop the zero groups from the working set, if they are many."""
+    coef, hessian, kept, bound = lanes.coef[-1], model.hessian, model.active, model.vectors[BOUND]
+    count = j = 0
+    while j < run.working:
+        rule = rules[columns.order[j]]
+        if norm(coef, j, rule.size) > 0.0 or rule.weight == 0.0:
+            for i in range(j, j + rule.size):
+                kept[count] = i
+                count += 1
+        j += rule.size
+    # Moving long columns costs more than their place in the Hessian does.
+    if 0.8 * run.working < count + 10 or columns.data.shape[1] > 20 * run.working:
+        return
+    for a in range(count):
+        _swap(columns, lanes.gradient, lanes.excess, a, kept[a])
+        coef[a], bound[a] = coef[kept[a]], bound[kept[a]]
+        for b in range(count):
+            hessian[a, b] = hessian[kept[a], kept[b]]
+    for j in range(count, run.working):
+        coef[j] = 0.0
+    run.working, run.built = count, count if run.built == run.working else 0
