@@ -47,6 +47,20 @@ _ALERTS = {
         'keeps noise. Use tune="auto", which counts the columns before screening.',
         exceptions.TuningWarning,
     ),
+    "swap search": Remark(
+        "There are too many columns to search all subsets, so the search is not exact: it adds, "
+        "drops and swaps columns, starting from the TLP path. A better subset may exist."
+    ),
+    "subsets unconverged": Remark(
+        "The fits of some subsets did not converge, so the search may have missed a better one. "
+        "If the link has bounds, use one without, such as log or logit.",
+        exceptions.ConvergenceWarning,
+    ),
+    "largest subset": Remark(
+        "The chosen subset is the largest that the search considers with so few rows; it may be "
+        'fitting noise, or leaving effects out. Use tune="ebic", or a penalty such as the lasso.',
+        exceptions.TuningWarning,
+    ),
     "outside region": Remark(
         "No fit of the path lies inside the confidence region; the nearest was taken. "
         "Leave lam out, or give smaller values.",

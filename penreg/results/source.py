@@ -1,5 +1,6 @@
 """The data and the recipe behind a result, from which anything further is computed."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -17,6 +18,8 @@ from penreg.solvers.problem import Sample
 from penreg.tuning.criteria import deviances, effective_size
 from penreg.tuning.procedure import Recipe
 from penreg.tuning.search import Choice
+from penreg.tuning.stepwise import PValue
+from penreg.tuning.subsets import SampleWithTerms
 from penreg.tuning.task import Task
 
 
@@ -54,7 +57,11 @@ class Source:
         """Return the data, with a loss of their own."""
         sample = self.model._sample()
         sample.clusters = self.clusters
-        return sample
+        if self.recipe.search in (None, "best") or self.recipe.groups is None:
+            return sample
+        design = self.model._design
+        terms = list(design.terms.values())
+        return SampleWithTerms(**vars(sample), terms=terms, margins=_margins(design))
 
     def loss(self, nuisance: dict[str, Any]) -> Loss:
         """Return the loss on the data's own scale, with a fit's alpha or robust scale."""
@@ -113,7 +120,7 @@ class Source:
             shape={shape_name: fit.shape} if shape_name and fit.lam > 0 else {},
             method=task.controls.method,
             tuned_by=None if choice.rule is None else choice.rule.describe(task),
-            score=choice.score,
+            score=None if isinstance(choice.rule, PValue) else choice.score,
             converged=fit.converged,
             kkt=0.0 if not fit.violation else fit.violation / task.kkt_unit(fit),
             facts=model._facts(task, fit.coef, fit.loss),
@@ -124,3 +131,21 @@ class Source:
         if self.recipe.refit:
             return f"refit after {self.recipe.label}"
         return "none" if choice.fit.lam == 0 else choice.task.describe()
+
+
+def _margins(design: Design) -> list[tuple[int, int]]:
+    """Return pairs of terms, by position, of which the second has all factors of the first."""
+    sources, blocks = design.encoder.sources, {b.start: b for b in design.encoder.blocks}
+    if sources is None:
+        return []
+    places = {}
+    for place, columns in enumerate(design.terms.values()):
+        keys = [key for j in columns for key in (blocks[j].keys if j in blocks else [sources[j]])]
+        places[frozenset(keys) - {None}] = place
+    return [
+        (places[frozenset(part)], place)
+        for factors, place in places.items()
+        for count in range(1, len(factors))
+        for part in itertools.combinations(factors, count)
+        if frozenset(part) in places
+    ]

@@ -14,9 +14,12 @@ from penreg.solvers.engine import Engine
 from penreg.solvers.problem import Problem, Sample
 from penreg.tuning import search
 from penreg.tuning.base import Rule
+from penreg.tuning.criteria import BIC
 from penreg.tuning.pilot import Pilot, fix_nuisance, plain_lasso
 from penreg.tuning.screening import Screen
 from penreg.tuning.search import Choice, Solved
+from penreg.tuning.stepwise import ONLY_STEPWISE, PValue
+from penreg.tuning.subsets import SubsetTask, subset_task
 from penreg.tuning.task import N_LAM, Controls, Task
 
 
@@ -58,7 +61,7 @@ class Recipe:
         weights[kept] = np.where(self.weights[kept] == 0, 0.0, 1.0)
         controls = Controls(n_jobs=self.controls.n_jobs)
         return Recipe(
-            self.penalty, self.rule, weights, np.zeros(1), scale=self.scale, controls=controls
+            self.penalty, BIC(), weights, np.zeros(1), scale=self.scale, controls=controls
         )
 
 
@@ -80,6 +83,8 @@ def prepare(sample: Sample, recipe: Recipe) -> Task:
     elif isinstance(penalty, TLP) and penalty.tau is None:
         penalty = penalty.with_default_tau(pilot.tau_unit(scale))
     task = Task(pilot.engine, penalty, weights, loss.deviance(scale), recipe.controls, scale)
+    if recipe.search:
+        task = subset_task(task, recipe.search, recipe.rule, partial(_relax, task, pilot))
     task.known_scale, task.screened_from = isinstance(recipe.scale, float), screened_from
     task.pilot_dispersion, task.pilot_fit = pilot.model_dispersion, lambda: pilot.fit
     # Folds keep the full data's shapes and nuisance values, so that their losses compare.
@@ -95,6 +100,12 @@ def prepare(sample: Sample, recipe: Recipe) -> Task:
     if penalty.adaptive:
         _set_initial(task, pilot)
     return task
+
+
+def _relax(task: Task, pilot: Pilot) -> Task:
+    """Return the task under the default TLP, from whose path a swap search starts."""
+    penalty = TLP().with_default_tau(pilot.tau_unit(task.scale))
+    return Task(task.engine, penalty, task.weights, task.deviance, scale=task.scale)
 
 
 def _prepare_fold(recipe: Recipe, nuisance: dict[str, float | None], sample: Sample) -> Task:
@@ -125,8 +136,12 @@ def _set_initial(task: Task, pilot: Pilot) -> None:
 
 def run(sample: Sample, recipe: Recipe) -> Choice:
     """Fit, and tune whatever the recipe leaves open."""
+    if isinstance(recipe.rule, PValue) and recipe.search in (None, "best"):
+        raise ValueError(ONLY_STEPWISE)
     task, lams = prepare(sample, recipe), recipe.lams
-    if lams is not None and len(lams) * len(task.penalty.shapes) == 1:
+    if isinstance(task, SubsetTask):
+        choice = task.choose()
+    elif lams is not None and len(lams) * len(task.penalty.shapes) == 1:
         choice = search.single(task, float(lams[0]))
     else:
         choice = search.tune(task, recipe.rule, lams, recipe.n_lam, recipe.lam_min_ratio)
@@ -137,6 +152,10 @@ def run(sample: Sample, recipe: Recipe) -> Choice:
 
 def whole_path(sample: Sample, recipe: Recipe) -> Solved:
     """Solve the recipe's grid, and choose nothing."""
+    if recipe.search:  # the rule steers the search, and says how far its path goes
+        solved = run(sample, replace(recipe, refit=False)).solved
+        assert solved is not None
+        return solved.completed()
     task, default = prepare(sample, recipe), recipe.lams is None
     grid = (
         task.grid(recipe.n_lam, recipe.lam_min_ratio)

@@ -1,0 +1,129 @@
+"""When a stepwise search takes a step: by a criterion, or by p-values."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from penreg._options import number
+from penreg._typing import Array
+from penreg.solvers.path import Fits
+from penreg.solvers.subset_steps import Judge
+from penreg.solvers.subsets import Subset
+from penreg.tuning.base import Curve, Rule
+from penreg.tuning.criteria import BIC, Criterion, exact_loss
+from penreg.tuning.task import Task
+
+ONLY_STEPWISE = (
+    "PValue decides the steps of a stepwise search, and cannot choose among other fits. Pass it "
+    'to fit_subset with search="forward", "backward" or "both", or use a criterion such as "bic".'
+)
+
+
+@dataclass(frozen=True)
+class PValue(Rule):
+    """Stepwise selection by tests, for `fit_subset`.
+
+    Each step compares two nested fits by the likelihood ratio test, or by the
+    F test where the dispersion is estimated. A search in both directions removes
+    what it can before it adds, and never returns to a model that it has left.
+
+    Parameters
+    ----------
+    enter : float
+        The column or group with the smallest p-value enters if that is below `enter`.
+    remove : float
+        The one with the largest p-value leaves if that is above `remove`. At least `enter`.
+    """
+
+    enter: float = 0.05
+    remove: float = 0.10
+
+    column: ClassVar[str] = "pvalue"
+
+    def __post_init__(self) -> None:
+        for name in ("enter", "remove"):
+            level = getattr(self, name)
+            self._set(name, number(name, level, lambda v: 0 < v < 1, "between 0 and 1"))
+        if self.enter > self.remove:
+            raise ValueError(
+                f"enter={self.enter:g} is above remove={self.remove:g}, so a column could leave "
+                f"as soon as it has entered. Pass remove={self.enter:g} or more."
+            )
+
+    def adapt(self, task: Task) -> Rule:
+        """Refuse to choose among the fits of a path."""
+        raise ValueError(ONLY_STEPWISE)
+
+    def describe(self, task: Task) -> str:
+        """Return the name to print."""
+        return f"p-values ({self.enter:g}, {self.remove:g})"
+
+    def max_size(self, task: Task) -> float:
+        """Return the criteria's guard, where the columns could fit the rows exactly."""
+        return BIC().max_size(task) if task.is_wide else math.inf
+
+    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+        """Return the p-value of the step that led to each fit."""
+        pvalues, sizes = np.full(len(fits), math.nan), fits.size
+        for row in range(1, len(fits)):
+            small, large = sorted((row - 1, row), key=lambda i: sizes[i])
+            fall, df = fits.loss[small] - fits.loss[large], sizes[large] - sizes[small]
+            pvalues[row] = _test(task, fits.fit(large, task.problem.p).coef, fall, df)[0]
+        return Curve(pvalues, np.ones(len(fits), bool), 0.0)
+
+    def pick(self, fits: Fits, curve: Curve) -> int:
+        """Return the last step."""
+        return len(fits) - 1
+
+    def judge(self, task: Task) -> Judge:
+        """Return the judge of steps."""
+
+        def verdict(old: Subset, new: Subset) -> tuple[tuple[float, ...], bool]:
+            adding = len(new.units) > len(old.units)
+            small, large = (old, new) if adding else (new, old)
+            coef = np.zeros(task.problem.p)
+            coef[large.columns] = large.coef
+            fall = max(small.loss, exact_loss(task)) - max(large.loss, exact_loss(task))
+            pvalue, ratio = _test(task, coef, fall, large.size - small.size)
+            # The statistic ranks steps whose p-values are too small to tell apart.
+            if adding:
+                return (1, pvalue, -ratio), pvalue < self.enter
+            return (0, -pvalue, ratio), pvalue > self.remove
+
+        return verdict
+
+
+def _test(task: Task, coef: Array, fall: float, df: int) -> tuple[float, float]:
+    """Test `df` columns that lower the mean loss by `fall`, to that of the coefficients `coef`.
+
+    Returns the p-value, and the statistic for each degree of freedom.
+    """
+    loss = task.loss
+    if df <= 0 or fall <= 0:
+        return 1.0, 0.0
+    ratio = 2 * loss.total * fall / df
+    if task.known_scale or (task.scale is None and not loss.needs_dispersion):
+        ratio /= task.scale or 1.0
+        return float(special.chdtrc(df, df * ratio)), ratio
+    size = np.count_nonzero(coef if task.scale is None else task.pilot_fit().coef)
+    dispersion = task.scale or loss.dispersion(task.engine.predict(coef), size)
+    if math.isnan(dispersion):  # no residuals are left to test against
+        return 1.0, 0.0
+    ratio /= max(dispersion, 1e-100 * ratio)
+    return float(special.fdtrc(df, loss.nobs - size, ratio)), ratio
+
+
+def criterion_judge(task: Task, rule: Criterion) -> Judge:
+    """Return the judge that approves of steps which lower the criterion."""
+    guard = rule.max_size(task)
+
+    def verdict(old: Subset, new: Subset) -> tuple[tuple[float, ...], bool]:
+        losses, sizes = np.array([old.loss, new.loss]), np.array([old.size, new.size])
+        before, after = rule.score(task, losses, sizes)
+        # Beyond the guard the criterion cannot be trusted to stop, so the search goes on down.
+        return (after, new.size), bool(after < before or new.size < old.size > guard)
+
+    return verdict
