@@ -1,9 +1,13 @@
 """Variable selection by penalized likelihood, from formulas, with standard errors."""
 
+from penreg import _state as _state  # registers what each object stores
 from penreg import datasets, exceptions, penalties, tuning
 from penreg.models.cox import PenalizedCoxPH
 from penreg.models.glm import PenalizedGLM
 from penreg.models.rlm import PenalizedRLM
+from penreg.results.compare import compare
+from penreg.results.storage import load
+from penreg.results.storage import restore as _restore  # noqa: F401  (every pickle names it)
 
 __version__ = "0.1.0"
 
@@ -11,8 +15,10 @@ __all__ = [
     "PenalizedCoxPH",
     "PenalizedGLM",
     "PenalizedRLM",
+    "compare",
     "datasets",
     "exceptions",
+    "load",
     "penalties",
     "tuning",
 ]

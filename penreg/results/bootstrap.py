@@ -14,10 +14,11 @@ from penreg.inference.bootstrap import Replicate
 from penreg.results import plots, summary
 from penreg.results.estimates import critical_value, standard_errors
 from penreg.results.record import Record
+from penreg.results.storage import Storable
 
 
 @dataclass(eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(Storable):
     """Standard errors, intervals and selection frequencies that include the selection.
 
     A replicate that fails or separates has no finite estimates. It is left out

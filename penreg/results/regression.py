@@ -23,8 +23,8 @@ class GLMResults(Results):
 
     @property
     def family(self) -> Any:
-        """The statsmodels family, with the negative binomial's alpha as fitted."""
-        return self.model._family_at(self._record.facts["shape"]) if self._source else None
+        """The statsmodels family, with the negative binomial's alpha as fitted; None without data."""
+        return None if self.model is None else self.model._family_at(self._record.facts["shape"])
 
     @property
     def deviance(self) -> float:

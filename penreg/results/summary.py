@@ -80,10 +80,9 @@ def of_bootstrap(bootstrap: "Bootstrap", alpha: float) -> Summary:
             f"{len(others)} dropped ones that were selected most often. summary_frame() has all "
             f"{len(frequency):,}."
         )
-    values = bootstrap.summary_frame(alpha).to_numpy()[shown].tolist()
+    names, values = record.labels.names, bootstrap.summary_frame(alpha).to_numpy()[shown].tolist()
     rows = [
-        [record.labels.names[j], number(coef), number(error) if kept else ""]
-        + [*map(number, rest), _share(share)]
+        [names[j], number(coef), number(error) if kept else "", *map(number, rest), _share(share)]
         for j, kept, (coef, error, *rest, share) in zip(
             shown, np.isin(shown, record.kept), values, strict=True
         )

@@ -97,9 +97,18 @@ class CoxResults(Results):
         offset: Any = None,
         strata: Any = None,
     ) -> Any:
-        """Draw the curves of `predict_survival`, on `ax` if given, and return the axes."""
+        """Draw the curves of `predict_survival`, whose arguments these are.
+
+        By default the curves are steps; with `times`, lines join their values at those times.
+        Up to 10 curves get a legend of the rows' labels.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            `ax` if it is given, else those of a new figure.
+        """
         curves = self.predict_survival(data, times, offset=offset, strata=strata)
-        return plots.survival(curves, self._record.response_name, ax)
+        return plots.survival(curves, self._record.response_name, ax, steps=times is None)
 
     @property
     def resid_martingale(self) -> Any:

@@ -188,7 +188,7 @@ class Columns(_Table):
         if top:
             lines.append(" " * stub + "".join(" " * _GAP + "-" * (s - _GAP) for s in spans))
         lines += [*plain(header), "-" * total, *(text for row in body for text in plain(row))]
-        if foot:
+        if foot := [row for row in foot if any(row[j] for j in shown)]:
             lines += ["-" * total, *(text for row in foot for text in across(row))]
         return [*lines, "=" * total]
 

@@ -1,0 +1,39 @@
+"""Draw the manual's figures: python docs/examples/figures.py [folder]."""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import penreg
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("folder", nargs="?", type=Path, default=Path("figures"))
+folder = parser.parse_args().folder
+folder.mkdir(parents=True, exist_ok=True)
+
+
+def save(ax, name):
+    ax.figure.savefig(folder / f"{name}.png", dpi=110)
+    plt.close(ax.figure)
+
+
+model = penreg.PenalizedGLM.from_formula("low ~ . - bwt", penreg.datasets.load("birthwt"))
+lasso, tlp = model.fit("lasso", tune="cv"), model.fit("tlp")
+save(lasso.path.plot(), "path")
+save(lasso.path.plot_tuning(), "tuning")
+save(tlp.path.plot_tuning(), "heat_map")
+save(tlp.bootstrap(reps=200).plot(), "selection")
+
+pbc = penreg.datasets.load("pbc").dropna()
+cox = penreg.PenalizedCoxPH.from_formula("Surv(time, status == 2) ~ . - id", pbc)
+hazards = cox.fit("alasso", tune="gcv")
+save(hazards.plot(), "forest")
+typical = pbc.groupby("stage").median(numeric_only=True).reset_index()
+save(hazards.plot_survival(typical.rename(lambda row: f"stage {row + 1}")), "survival")
+
+rng = np.random.default_rng(0)
+x = rng.standard_normal((200, 1000))
+y = x[:, :5] @ [2, -1.5, 1, -1, 0.7] + rng.standard_normal(200)
+save(penreg.PenalizedGLM(y, x).fit("scad").path.plot(), "path_wide")

@@ -1,0 +1,216 @@
+"""Several fits in one table."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from penreg._typing import Array
+from penreg.results import summary
+from penreg.results.bootstrap import Bootstrap
+from penreg.results.estimates import standard_errors
+from penreg.results.markup import count, number, statistic
+from penreg.results.record import Record
+from penreg.results.results import Results
+from penreg.results.storage import Storable
+from penreg.results.tables import Columns, Summary
+
+_FEW_COLUMNS = 30  # up to here, a column that no fit keeps still gets a row
+_HEADERS = {"coef": "coef", "std_err": "(std err)", "boot_std_err": "(boot err)"}
+_FORMATS = {
+    "Observations": count,
+    "Size of model": count,
+    "Log-likelihood": statistic,
+    "BIC": statistic,
+}
+
+
+class Entry(NamedTuple):
+    """One fit of a comparison, with its bootstrap errors if it has any."""
+
+    label: str
+    record: Record
+    boot_errors: Array | None
+
+    def numbers(self) -> pd.DataFrame:
+        """Return a row for each of the fit's columns."""
+        table = {"coef": self.record.params, "std_err": standard_errors(self.record)}
+        if self.boot_errors is not None:
+            table["boot_std_err"] = self.boot_errors
+        return pd.DataFrame(table, self.record.labels.names)
+
+
+class Comparison(Storable, Summary):
+    """Fits side by side, as `penreg.compare` returns them.
+
+    It prints as text, and has `as_html`, `as_latex`, `as_csv` and `as_frame`.
+    """
+
+    def __init__(self, entries: Sequence[Entry], dropped: bool | None, notes: list[str]) -> None:
+        self._entries, self._dropped, self._given_notes = list(entries), dropped, notes
+        names, left_out = self._shown()
+        blocks = [_cells(entry, names) for entry in entries]
+        header = [_HEADERS[key] for block in blocks for key in block]
+        columns = [column for block in blocks for column in block.values()]
+        foot = [["Selection", *(entry.record.selector for entry in entries)]]
+        if any(entry.record.tuned_by for entry in entries):
+            foot.append(["Tuned by", *(entry.record.tuned_by or "" for entry in entries)])
+        for name, values in self._statistics().items():
+            show = _FORMATS.get(name, "{:.4g}".format)
+            foot.append([name, *("" if math.isnan(value) else show(value) for value in values)])
+        groups = [(entry.label, len(block)) for entry, block in zip(entries, blocks, strict=True)]
+        table = Columns(header, list(zip(names, *columns, strict=True)), groups, foot)
+        Summary.__init__(self, [table], left_out + notes)
+
+    def _names(self) -> list[str]:
+        """Return every fit's columns, the intercepts first."""
+        labels = [entry.record.labels for entry in self._entries]
+        first = [own.names[own.intercept] for own in labels if own.intercept is not None]
+        return list(dict.fromkeys(first + [name for own in labels for name in own.names]))
+
+    def _shown(self) -> tuple[list[str], list[str]]:
+        """Return the columns that get a row, and a note on those that do not."""
+        names = self._names()
+        if self._dropped or (self._dropped is None and len(names) <= _FEW_COLUMNS):
+            return names, []
+        wanted, cut = set(), False
+        for _, record, _ in self._entries:
+            top = summary.strongest(record, record.kept, summary.MOST_ROWS, summary.FEW_ROWS)
+            wanted.update(record.labels.names[j] for j in top)
+            cut |= len(top) < len(record.kept)
+        why = "are small against their standard errors or dropped" if cut else "no fit keeps"
+        note = f"Not shown: {len(names) - len(wanted):,} columns that {why}. as_frame() has them."
+        return [name for name in names if name in wanted], [note] * (len(wanted) < len(names))
+
+    def _statistics(self) -> dict[str, list[float]]:
+        records = [entry.record for entry in self._entries]
+        table = {}
+        if any(record.lam > 0 for record in records):
+            table["Chosen lam"] = [record.lam for record in records]
+        for name in dict.fromkeys(name for record in records for name in record.shape):
+            table[f"Chosen {name}"] = [record.shape.get(name, math.nan) for record in records]
+        return table | {
+            "Observations": [record.nobs for record in records],
+            "Size of model": [summary.size(record) for record in records],
+            "Log-likelihood": [record.llf for record in records],
+            "BIC": [record.bic for record in records],
+        }
+
+    def as_frame(self) -> pd.DataFrame:
+        """Return the table's numbers, unrounded and for all columns.
+
+        Returns
+        -------
+        DataFrame
+            Each fit's label stands over ``coef``, ``std_err`` and any ``boot_std_err``.
+            A coefficient is 0 if the fit dropped it, and NaN if its model lacks it. The
+            last rows, from ``Chosen lam`` to ``BIC``, have their values under ``coef``.
+        """
+        names, parts = self._names(), {}
+        statistics = pd.DataFrame(self._statistics(), dtype=float)
+        for position, entry in enumerate(self._entries):
+            own = entry.numbers().reindex(names)
+            foot = statistics.iloc[position].to_frame("coef").reindex(columns=own.columns)
+            parts[entry.label] = pd.concat([own, foot])
+        return pd.concat(parts, axis=1)
+
+    summary_frame = as_frame
+
+
+def _cells(entry: Entry, names: list[str]) -> dict[str, list[str]]:
+    """Return a fit's columns of the table. A column that its model lacks stays blank."""
+    numbers = entry.numbers()
+    rows, cells = numbers.index.get_indexer(names), {}
+    kept = np.isin(rows, entry.record.kept)
+    for key in numbers:
+        form, known = "{}" if key == "coef" else "({})", kept if key == "std_err" else rows >= 0
+        values = numbers[key].to_numpy()[rows].tolist()
+        cells[key] = [
+            form.format(number(v)) if k else "" for v, k in zip(values, known, strict=True)
+        ]
+    return cells
+
+
+def compare(fits: Mapping[Any, Results | Bootstrap], *, dropped: bool | None = None) -> Comparison:
+    """Set fits side by side: coefficients with their errors, then tuning, size and fit.
+
+    Parameters
+    ----------
+    fits : dict
+        Results by label. A `Bootstrap` stands for its fit, and adds its standard errors.
+        Columns are lined up by name.
+    dropped : bool, optional
+        Whether a column that no fit keeps gets a row. By default, up to 30 columns.
+
+    Returns
+    -------
+    Comparison
+        It prints as text of 80 columns, and has `as_html`, `as_latex`, `as_csv` and `as_frame`.
+
+    Examples
+    --------
+    >>> import penreg
+    >>> model = penreg.PenalizedGLM.from_formula("low ~ . - bwt", penreg.datasets.load("birthwt"))
+    >>> table = penreg.compare({p: model.fit(p) for p in ["lasso", "tlp"]})
+    >>> float(table.as_frame().loc["Size of model", ("tlp", "coef")])
+    3.0
+    """
+    example = 'as in compare({"lasso": model.fit("lasso"), "TLP": model.fit("tlp")})'
+    if not isinstance(fits, Mapping):
+        raise TypeError(f"compare takes a dict of results by label, {example}.")
+    if not fits:
+        raise ValueError(f"There is nothing to compare. Pass results by label, {example}.")
+    if len(set(map(str, fits))) < len(fits):
+        raise ValueError("Two of the labels print alike. Give each fit a label of its own.")
+    entries = []
+    for label, fit in fits.items():
+        if not isinstance(fit, Results | Bootstrap):
+            raise TypeError(
+                f"{label!r} is a {type(fit).__name__}, but compare takes what penreg's fit(), "
+                "fit_subset(), Path.select() and bootstrap() return."
+            )
+        errors = np.asarray(fit.bse) if isinstance(fit, Bootstrap) else None
+        entries.append(Entry(str(label), fit._record, errors))
+    return Comparison(entries, dropped, _notes(entries, list(fits.values())))
+
+
+def _notes(entries: list[Entry], fits: list[Results | Bootstrap]) -> list[str]:
+    records, notes = [entry.record for entry in entries], []
+    if len({(r.response_name, summary.model_name(r)) for r in records}) > 1:
+        models = "; ".join(
+            f"{label}: {r.response_name}, {summary.model_name(r)}" for label, r, _ in entries
+        )
+        notes.append(f"The responses or likelihoods differ ({models}), so BIC may not compare.")
+    elif len({record.facts["scale"] for record in records if record.kind == "rlm"}) > 1:
+        notes.append("The robust scales differ, so log-likelihoods and BIC may not compare.")
+    if _rows_differ(records, fits):
+        notes.append("The fits use different rows, so log-likelihoods and BIC do not compare.")
+    if failed := [label for label, record, _ in entries if not record.converged]:
+        notes.append(f"Not converged: {', '.join(failed)}. See the fit's own summary.")
+    for entry, fit in zip(entries, fits, strict=True):
+        if isinstance(fit, Bootstrap) and fit.n_failed:
+            notes.append(f"{entry.label}: {fit.n_failed:,} of {fit.reps:,} replicates failed.")
+    kinds = ", ".join(dict.fromkeys(record.cov_type for record in records))
+    legend = f"0 marks a dropped column. std err ({kinds}) takes the selected model as given"
+    if boots := dict.fromkeys(fit.kind for fit in fits if isinstance(fit, Bootstrap)):
+        return [*notes, f"{legend}; boot err is from the bootstrap ({', '.join(boots)})."]
+    return [*notes, f"{legend}; pass a fit's bootstrap() for errors that include the selection."]
+
+
+def _rows_differ(records: list[Record], fits: list[Results | Bootstrap]) -> bool:
+    """Compare the counts of rows, and the rows themselves where the fits hold their data."""
+    if len({record.nobs for record in records}) > 1:
+        return True
+    designs = [f.model._design for f in fits if isinstance(f, Results) and f.model is not None]
+    for one, other in pairwise(designs):
+        labelled = all(design._selection.source_index is not None for design in (one, other))
+        if labelled and not one.index.isin(other.index).all():
+            return True
+        # Rows in another order are still the same rows.
+        values = [np.sort(design.response, axis=0) for design in (one, other)]
+        if one.response_name == other.response_name and not np.array_equal(*values):
+            return True
+    return False
