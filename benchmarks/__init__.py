@@ -1,0 +1,1 @@
+"""Measurements of penreg. Run each from the top of the repository with ``python -m``."""
