@@ -59,8 +59,8 @@ class Bootstrap(Storable):
             )
         if failures:
             exceptions.warn(
-                f"{len(found) - len(good)} of {len(found)} replicates have no estimates ({causes}). "
-                "The errors and intervals use the rest, and may be too narrow.",
+                f"{len(found) - len(good)} of {len(found)} replicates have no estimates "
+                f"({causes}). The errors and intervals use the rest, and may be too narrow.",
                 exceptions.BootstrapWarning,
             )
         columns = np.unique(np.concatenate([r.columns for r in good]))

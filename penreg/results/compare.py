@@ -58,6 +58,8 @@ class Comparison(Storable, Summary):
         foot = [["Selection", *(entry.record.selector for entry in entries)]]
         if any(entry.record.tuned_by for entry in entries):
             foot.append(["Tuned by", *(entry.record.tuned_by or "" for entry in entries)])
+        if len({entry.record.cov_type for entry in entries}) > 1:
+            foot.append(["Covariance", *(entry.record.cov_type for entry in entries)])
         for name, values in self._statistics().items():
             show = _FORMATS.get(name, "{:.4g}".format)
             foot.append([name, *("" if math.isnan(value) else show(value) for value in values)])
@@ -76,7 +78,8 @@ class Comparison(Storable, Summary):
         names = self._names()
         if self._dropped or (self._dropped is None and len(names) <= _FEW_COLUMNS):
             return names, []
-        wanted, cut = set(), False
+        wanted: set[str] = set()
+        cut = False
         for _, record, _ in self._entries:
             top = summary.strongest(record, record.kept, summary.MOST_ROWS, summary.FEW_ROWS)
             wanted.update(record.labels.names[j] for j in top)
@@ -193,6 +196,8 @@ def _notes(entries: list[Entry], fits: list[Results | Bootstrap]) -> list[str]:
     for entry, fit in zip(entries, fits, strict=True):
         if isinstance(fit, Bootstrap) and fit.n_failed:
             notes.append(f"{entry.label}: {fit.n_failed:,} of {fit.reps:,} replicates failed.")
+        if isinstance(fit, Bootstrap) and not fit.retune:
+            notes.append(f"{entry.label}: the bootstrap did not repeat the tuning.")
     kinds = ", ".join(dict.fromkeys(record.cov_type for record in records))
     legend = f"0 marks a dropped column. std err ({kinds}) takes the selected model as given"
     if boots := dict.fromkeys(fit.kind for fit in fits if isinstance(fit, Bootstrap)):
@@ -210,7 +215,7 @@ def _rows_differ(records: list[Record], fits: list[Results | Bootstrap]) -> bool
         if labelled and not one.index.isin(other.index).all():
             return True
         # Rows in another order are still the same rows.
-        values = [np.sort(design.response, axis=0) for design in (one, other)]
-        if one.response_name == other.response_name and not np.array_equal(*values):
+        mine, theirs = [np.sort(design.response, axis=0) for design in (one, other)]
+        if one.response_name == other.response_name and not np.array_equal(mine, theirs):
             return True
     return False

@@ -70,10 +70,23 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
     if decades < 0.8:
         locator = ticker.MaxNLocator(5)
     else:
-        locator = ticker.LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,), numticks=8)
+        steps = (1, 2, 5) if decades < 2.2 else (1, 3) if decades < 3.2 else (1,)
+        locator = ticker.LogLocator(subs=steps, numticks=8)
     ticks = [t for t in locator.tick_values(low, high) if low / 1.001 <= t <= high * 1.001]
     axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def thin_ticks(ax: Any) -> None:
+    """Keep every second or third tick of the horizontal axis, if their labels would collide."""
+    ticks = ax.get_xticks()
+    if len(ticks) < 2:
+        return
+    labels = [f"{tick:g}" for tick in ticks]
+    pixels = ax.get_xaxis_transform().transform(np.column_stack([ticks, 0 * ticks]))[:, 0]
+    room = np.abs(np.diff(pixels)).min() * 72 / ax.figure.dpi
+    step = math.ceil(0.7 * ax.get_xticklabels()[0].get_fontsize() * max(map(len, labels)) / room)
+    ax.set_xticks(ticks[::step], labels[::step])
 
 
 def name_line_ends(ax: Any, x: float, ends: Array, names: Sequence[str], lines: list[Any]) -> None:

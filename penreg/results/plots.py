@@ -36,6 +36,8 @@ def coefficient_path(path: "Path", ax: Any, shape: float | None) -> Any:
     most = len(slopes) if len(slopes) <= 20 else max(_MOST_NAMES, selected.sum())
     named, rest = np.split(order, [min(most, drawing.capacity(ax))])
 
+    if chosen is not None:
+        title += f"; chosen at {chosen:.3g}"
     ax.plot([x[0], x[-1]], [0, 0], color=GREY, lw=0.6)
     if len(rest):
         segments = np.stack(np.broadcast_arrays(x, coef[:, rest].T), axis=-1)
@@ -49,6 +51,7 @@ def coefficient_path(path: "Path", ax: Any, shape: float | None) -> Any:
     if len(named):
         names = [labels.names[j] for j in trace.columns[slopes[named]]]
         drawing.name_line_ends(ax, x[-1], coef[-1, named], names, lines)
+    drawing.thin_ticks(ax)
     ax.set_ylabel("Standardized coefficient")
     drawing.remark(ax, title)
     return ax
@@ -142,6 +145,7 @@ def tuning_curve(path: "Path", ax: Any) -> Any:
         error = np.where(np.isfinite(error), error, np.nan)
         ax.errorbar(x, score[rows], error, marker="o", ms=2.5, lw=1, ecolor=GREY, elinewidth=0.8)
     _path_axis(ax, trace, x, _chosen(path, rows))
+    drawing.thin_ticks(ax)
     ax.set_ylabel(drawing.literal(label))
     if not np.isnan(trace.lam[0]):
         at = np.unique(np.linspace(0, len(x) - 1, 9).round().astype(int))
@@ -183,6 +187,7 @@ def _heat_map(ax: Any, path: "Path", score: Array, label: str) -> Any:
     ax.set_ylabel(rf"$\{trace.shape_name}$" if greek else drawing.literal(trace.shape_name))
     beyond = "max" if np.nanmax(score) > norm.vmax else "neither"
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=beyond)
+    drawing.thin_ticks(ax)
     return ax
 
 
@@ -234,8 +239,9 @@ def selection_frequency(bootstrap: "Bootstrap", ax: Any) -> Any:
     record, frequency = bootstrap._record, bootstrap._frequency
     order = np.argsort(-frequency, kind="stable")
     order = order[order != record.labels.intercept]
-    ax, most = _row_axes(ax, len(order))
-    shown = order[:most]
+    shown = order if len(order) <= _MOST_ROWS else order[frequency[order] > 0]
+    ax, most = _row_axes(ax, len(shown))
+    shown = shown[:most]
     kept, y = np.isin(shown, record.kept), np.arange(len(shown))
     kinds = [(kept, "C0", "kept by the fit"), (~kept, GREY, "dropped by the fit")]
     bars = {

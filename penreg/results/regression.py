@@ -23,7 +23,7 @@ class GLMResults(Results):
 
     @property
     def family(self) -> Any:
-        """The statsmodels family, with the negative binomial's alpha as fitted; None without data."""
+        """The statsmodels family, with any alpha as fitted; None if the data were removed."""
         return None if self.model is None else self.model._family_at(self._record.facts["shape"])
 
     @property

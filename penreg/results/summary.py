@@ -194,7 +194,7 @@ def _method(record: Record) -> Pairs:
     if record.tuned_by is not None:
         pairs.append(("Tuned by", record.tuned_by))
     if record.score is not None and not math.isnan(record.score):
-        pairs.append(("Its score", f"{record.score:.6g}"))
+        pairs.append(("Tuning score", f"{record.score:.6g}"))
     if record.method != "shooting":
         pairs.append(("Method", record.method.upper()))
     pairs.append(("Covariance", record.cov_type))

@@ -34,7 +34,7 @@ class _Table(SimpleTable):
         start = (
             '<table class="simpletable tex2jax_ignore mathjax_ignore" style="border-collapse:'
             f"collapse;margin:0 0 1em;font-variant-numeric:tabular-nums;border-top:{_RULE};"
-            f'border-bottom:{_RULE}">'
+            f'border-bottom:{_RULE};min-width:42em">'
         )
         caption = '<caption style="caption-side:top;font-weight:bold;padding:0.4em">{}</caption>'
         title = [caption.format(to_html(self.title))] if self.title else []
@@ -78,15 +78,15 @@ class Facts(_Table):
     def as_text(self, **options: Any) -> str:
         """Return the table as text."""
         lines, room = [*self._title_lines(WIDTH), "=" * WIDTH], WIDTH // 2 - _GAP
+        halves: tuple[list[str], list[str]] = ([], [])
         for row in self._cells():
-            halves = []
-            for label, value in (row[:2], row[2:]):
+            for half, (label, value) in zip(halves, (row[:2], row[2:]), strict=True):
                 rest = room - width(label)
                 parts = zip_longest([label], wrap(value, rest - 1), fillvalue=" " * len(label))
-                halves.append([start + pad(part, rest, ">") for start, part in parts])
-            for pair in zip_longest(*halves, fillvalue=" " * room):
-                lines.append((" " * 2 * _GAP).join(pair).rstrip())
-        return "\n".join(lines)
+                half += [start + pad(part, rest, ">") for start, part in parts]
+        for pair in zip_longest(*halves, fillvalue=" " * room):
+            lines.append((" " * 2 * _GAP).join(pair).rstrip())
+        return "\n".join(line for line in lines if line)
 
     def as_html(self, **options: Any) -> str:
         """Return the table as HTML."""
@@ -172,7 +172,7 @@ class Columns(_Table):
         def line(name: str, rest: str) -> list[str]:
             if width(name) <= stub:
                 return [(pad(name, stub) + rest).rstrip()]
-            return [*wrap(name, WIDTH), (" " * stub + rest).rstrip()]
+            return [*wrap(name.rstrip(), WIDTH), (" " * stub + rest).rstrip()]
 
         def plain(row: list[str]) -> list[str]:
             return line(row[0], "".join(pad(row[j], widths[j], ">") for j in shown))
