@@ -12,12 +12,14 @@ from penreg._typing import Array
 from penreg.results import plots
 from penreg.results.record import Labels
 from penreg.results.source import Source
+from penreg.results.storage import Storable
 from penreg.solvers.state import CONVERGED
 from penreg.tuning import AIC, BIC, CV, EBIC, search
 from penreg.tuning.base import Rule
 from penreg.tuning.criteria import sizes
-from penreg.tuning.procedure import whole_path
+from penreg.tuning.procedure import run, whole_path
 from penreg.tuning.search import Choice, Solved
+from penreg.tuning.subsets import SubsetTask
 
 NO_DATA = (
     "This needs the rows of data, which remove_data left out. Fit the model again, or save it "
@@ -46,7 +48,7 @@ class Trace:
     rule_label: str | None = None
 
 
-class Path:
+class Path(Storable):
     """The fits of one penalty along a grid: for each shape in turn, from large `lam` to small."""
 
     def __init__(
@@ -132,6 +134,8 @@ class Path:
     def select(self, tune: Any = "auto") -> Any:
         """Choose among the fits that the path holds.
 
+        A stepwise or swap search is steered by its rule, so it is run again under the new one.
+
         Parameters
         ----------
         tune : str or tuning rule
@@ -149,8 +153,11 @@ class Path:
             solved, task=solved.task.copy(), fits=solved.fits.select(np.arange(len(solved.fits)))
         )
         adapted = rule.adapt(fresh.task)
+        source = replace(source, recipe=replace(source.recipe, rule=rule))
+        if isinstance(solved.task, SubsetTask) and not solved.task.is_exact:
+            return source.results(run(source.sample(), source.recipe))
         choice = search.select(fresh, adapted, adapted.curve(fresh.task, fresh.fits, fresh.grid))
-        return replace(source, recipe=replace(source.recipe, rule=rule)).results(choice)
+        return source.results(choice)
 
     def plot(self, ax: Any = None, shape: float | None = None) -> Any:
         """Draw the standardized coefficients against `lam`.

@@ -152,8 +152,9 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
         yield Remark(f"This is the {task.controls.maxiter}-step estimator, short of convergence.")
     elif fit.status != CONVERGED:
         yield Remark(
-            f"The fit did not converge: its KKT residual is {fit.violation / task.kkt_unit(fit):.1e}"
-            " of lam_max. Raise maxiter; if the link has bounds, use one without, such as log or logit.",
+            "The fit did not converge: its KKT residual is "
+            f"{fit.violation / task.kkt_unit(fit):.1e} of lam_max. Raise maxiter; if the link has "
+            "bounds, use one without, such as log or logit.",
             exceptions.ConvergenceWarning,
         )
     elif choice.solved is not None:
@@ -179,12 +180,12 @@ def _about_dispersion(choice: Choice) -> Iterator[Remark]:
     if not isinstance(loss, GLMLoss) or task.scale is not None:
         return
     if not loss.is_overdispersed(
-        task.engine.predict(choice.fit.coef), np.count_nonzero(choice.fit.coef)
+        task.engine.predict(choice.fit.coef), int(np.count_nonzero(choice.fit.coef))
     ):
         return
     # Shrinkage alone can make a fit look overdispersed, so the pilot has the last word.
     pilot = task.pilot_fit()
-    eta, size = task.engine.predict(pilot.coef), np.count_nonzero(pilot.coef)
+    eta, size = task.engine.predict(pilot.coef), int(np.count_nonzero(pilot.coef))
     if loss.is_overdispersed(eta, size):
         other = (
             '"quasipoisson" or "negative_binomial"'

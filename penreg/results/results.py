@@ -31,7 +31,7 @@ from penreg.tuning.procedure import Recipe, run, whole_path
 from penreg.tuning.search import Choice
 
 
-class Results(Estimates, LikelihoodModelResults):
+class Results(storage.Storable, Estimates, LikelihoodModelResults):
     """A fitted model. Everything is on the data's own scale.
 
     A dropped coefficient is exactly 0, and has NaN for its standard error.
@@ -364,9 +364,6 @@ class Results(Estimates, LikelihoodModelResults):
         stripped = storage.restore(storage.state_of(self, remove_data=True))
         stripped._record.encoder = self._record.encoder  # it still knows the user's functions
         self.__dict__ = stripped.__dict__
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return storage.restore, (storage.state_of(self, remove_data=False),)
 
     def __repr__(self) -> str:
         record = self._record

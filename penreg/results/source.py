@@ -12,6 +12,7 @@ from penreg._typing import Array
 from penreg.design import Design
 from penreg.inference.sandwich import MODEL_BASED, covariance
 from penreg.losses.base import Loss
+from penreg.penalties import Penalty
 from penreg.results import remarks
 from penreg.results.record import Labels, Record
 from penreg.solvers.problem import Sample
@@ -71,7 +72,7 @@ class Source:
     def results(self, choice: Choice) -> Any:
         """Return the results of a fit, and raise its warnings."""
         record = self._record(choice)
-        penalty = self.recipe.penalty
+        penalty: Penalty | None = self.recipe.penalty
         if self.recipe.search:
             penalty = None
         elif choice.fit.lam:

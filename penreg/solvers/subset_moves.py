@@ -115,7 +115,7 @@ class Moves:
 
     @cached_property
     def falls(self) -> Array:
-        """The fall of the loss when each unit is added: the score statistic, or -inf if it is in."""
+        """The fall of the loss when each unit is added, by its score; -inf if it is in."""
         return self._by_unit(*self._projection[2:])
 
     def spanned(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from penreg.solvers.subset_moves import Moves, best_few
 from penreg.solvers.subsets import Archive, Space, Subset
 
-#: Of a step from the first subset to the second: its rank (lower is better), and whether to take it.
+#: Of a step from one subset to another: its rank (lower is better), and whether to take it.
 Judge = Callable[[Subset, Subset], tuple[tuple[float, ...], bool]]
 
 # Up to this many steps of one kind are all fitted. Of more, the most promising of each width are.

@@ -201,7 +201,7 @@ class Archive:
         return self.lowest + 1e-9 * abs(self.lowest)
 
     def frontier(self, also: Subset | None = None) -> list[Subset]:
-        """Return, from small to large, the subsets that fit better than all smaller ones, and `also`."""
+        """Return by size the subsets that fit better than all smaller ones, and `also`."""
         found = [self.space.null]
         for size in sorted(self.best)[1:]:
             subset, last = self.best[size], found[-1].loss

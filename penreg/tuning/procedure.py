@@ -105,7 +105,9 @@ def prepare(sample: Sample, recipe: Recipe) -> Task:
 def _relax(task: Task, pilot: Pilot) -> Task:
     """Return the task under the default TLP, from whose path a swap search starts."""
     penalty = TLP().with_default_tau(pilot.tau_unit(task.scale))
-    return Task(task.engine, penalty, task.weights, task.deviance, scale=task.scale)
+    # A start needs only its columns right, and nearly separated fits are slow to converge.
+    controls = Controls(maxiter=10)
+    return Task(task.engine, penalty, task.weights, task.deviance, controls, task.scale)
 
 
 def _prepare_fold(recipe: Recipe, nuisance: dict[str, float | None], sample: Sample) -> Task:

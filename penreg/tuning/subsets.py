@@ -65,6 +65,11 @@ class SubsetTask(Task):
         return False
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the path holds the best subset of each size, whatever the rule."""
+        return False
+
+    @property
     def max_size(self) -> int:
         """The most coefficients of a fit on the path."""
         most = BIC().max_size(self) if self.is_wide else self.loss.nobs
@@ -283,7 +288,7 @@ class Stepwise(SubsetTask):
         if self._judge is not None:
             onward = Walk(space, self._margins, self.max_size).onward(self._taken[-1], adding)
             more = self._follow(islice(onward, max(count - len(self._taken), 0)))
-            return self._fits([*self._taken, *more][:count], by_size=False)
+            return self._fits([*self._taken, *more], by_size=False)
         size = min(space.null.size + count - 1, self.max_size) if adding else self._start.size
         archive, walk = Archive(space, size), Walk(space, self._margins, size)
         self._follow(walk.by_size(archive, self._start, adding, self.direction == "both"))
