@@ -28,6 +28,7 @@ from penreg.results.results import Results
 from penreg.results.source import Source
 from penreg.results.storage import Codec, register
 from penreg.tuning.procedure import Recipe
+from penreg.tuning.search import Choice
 from penreg.tuning.task import Controls
 
 State = dict[str, Any]
@@ -209,12 +210,23 @@ def _unpack_path(state: State) -> Path:
     return _unpack_fits(state["fits"], _unpack_labels(state["labels"]), model)
 
 
+def _stopped_short(choice: Choice | None) -> bool:
+    """Whether `Path.select` chose from a grid that fitting again would extend."""
+    if choice is None or choice.solved is None or choice.rule is None or choice.curve is None:
+        return False
+    fits, grid = choice.solved.fits, choice.solved.grid
+    last = np.flatnonzero(fits.step == grid.shape[1] - 1)
+    at_end = choice.solved.default_grid and len(last) > 0
+    return at_end and choice.rule.wants_more(choice.task, fits, choice.curve, last)
+
+
 def _pack_results(results: Results, remove_data: bool) -> State:
     source, tune = results._held_source, results.tune
-    if remove_data:
+    if remove_data or _stopped_short(results._held_choice):
         for name in ("path", "implied_level"):  # now or never
             with contextlib.suppress(ValueError):  # what a fit cannot have must not stop a save
                 getattr(results, name)
+    if remove_data:
         source = None
         if isinstance(tune, tuning.CV) and isinstance(tune.folds, np.ndarray):
             tune = dataclasses.replace(tune, folds="<removed>")

@@ -53,6 +53,7 @@ FITS = {
     "groups": lambda d: glm(d).fit("mcp", cov_type="cluster", cov_kwds={"groups": "id"}),
     "refit": lambda d: glm(d).fit("lasso", screen=Screen(3), unpenalized="z").refit(),
     "selected": lambda d: glm(d).fit_path("elastic_net", n_lam=9).select("aic"),
+    "short path": lambda d: glm(d).fit_path("lasso", n_lam=5, lam_min_ratio=0.5).select("aic"),
     "given": lambda d: glm(d).fit(AdaptiveLasso(initial=[1, 1, 1, 2, 1]), 0.1, scale="X2"),
     "subset": lambda d: glm(d).fit_subset(),
     "stepwise": lambda d: glm(d).fit_subset("both", penreg.tuning.PValue()),
