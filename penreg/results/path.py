@@ -82,7 +82,10 @@ class Path(Storable):
         """The solver's state, which a loaded path works out again."""
         if self._source is None:
             raise ValueError(NO_DATA)
-        return whole_path(self._source.sample(), self._source.recipe)
+        solved = whole_path(self._source.sample(), self._source.recipe)
+        if len(solved.fits) < len(self) and self._trace.rule_column:  # tuning extended the grid
+            solved = (run(self._source.sample(), self._source.recipe).solved or solved).completed()
+        return solved
 
     @property
     def lam(self) -> Array:

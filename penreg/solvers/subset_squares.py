@@ -56,7 +56,7 @@ class Nodes(NamedTuple):
         return 0.5 * self.coef**2 / self.variances()
 
     def variances(self) -> Array:
-        """Return the diagonals. A standardized column's is at least 1, but for rounding."""
+        """Return the diagonals of the covariances, kept positive against rounding."""
         return np.maximum(self.covariance.diagonal(axis1=1, axis2=2), 1e-100)
 
 
@@ -88,7 +88,7 @@ def _prune(archive: Archive, nodes: Nodes) -> Nodes:
     width = nodes.coef.shape[1]
     rises, sizes = np.sort(nodes.rises()), nodes.size[:, None] + np.arange(width)[::-1]
     wanted = archive.wants_each(nodes.loss[:, None] + rises, sizes)
-    keep = wanted.any(axis=1)
+    keep = np.flatnonzero(wanted.any(axis=1))
     nodes = nodes.take(keep)
     if width < 4 or len(nodes.loss) < 100:
         return nodes
@@ -98,7 +98,8 @@ def _prune(archive: Archive, nodes: Nodes) -> Nodes:
         power = power @ power
     largest = 1 + np.einsum("bij,bij->b", power, power) ** 0.125
     bounds = nodes.loss[:, None] + np.cumsum(rises[keep], axis=1) / largest[:, None]
-    return nodes.take((wanted[keep] & archive.wants_each(bounds, sizes[keep])).any(axis=1))
+    wanted = wanted[keep] & archive.wants_each(bounds, sizes[keep])
+    return nodes.take(np.flatnonzero(wanted.any(axis=1)))
 
 
 def _split(archive: Archive, nodes: Nodes) -> Nodes:

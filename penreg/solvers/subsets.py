@@ -119,6 +119,8 @@ class Space:
             start = None
         fit = self.engine.unpenalized(columns, start)
         self.failures += fit.status != CONVERGED and not len(fit.separated)
+        if not math.isfinite(fit.loss):  # outside the link's domain; a NaN would upset every rank
+            return Subset(units, columns, self.spread(self.null)[columns], self.null.loss)
         return Subset(units, columns, fit.coef[columns], fit.loss)
 
     def _newton(self, columns: Array, coef: Array, warm: bool) -> tuple[Array, float] | None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -110,7 +111,7 @@ def _relax(task: Task, pilot: Pilot) -> Task:
     return Task(task.engine, penalty, task.weights, task.deviance, controls, task.scale)
 
 
-def _prepare_fold(recipe: Recipe, nuisance: dict[str, float | None], sample: Sample) -> Task:
+def _prepare_fold(recipe: Recipe, nuisance: dict[str, Any], sample: Sample) -> Task:
     return prepare(replace(sample, loss=replace(sample.loss, **nuisance)), recipe)
 
 

@@ -108,7 +108,7 @@ def _test(task: Task, coef: Array, fall: float, df: int) -> tuple[float, float]:
     if task.known_scale or (task.scale is None and not loss.needs_dispersion):
         ratio /= task.scale or 1.0
         return float(special.chdtrc(df, df * ratio)), ratio
-    size = np.count_nonzero(coef if task.scale is None else task.pilot_fit().coef)
+    size = int(np.count_nonzero(coef if task.scale is None else task.pilot_fit().coef))
     dispersion = task.scale or loss.dispersion(task.engine.predict(coef), size)
     if math.isnan(dispersion):  # no residuals are left to test against
         return 1.0, 0.0
