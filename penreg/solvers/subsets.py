@@ -119,6 +119,8 @@ class Space:
             start = None
         fit = self.engine.unpenalized(columns, start)
         self.failures += fit.status != CONVERGED and not len(fit.separated)
+        if not math.isfinite(fit.loss):  # outside the link's domain; a NaN would upset every rank
+            return Subset(units, columns, self.spread(self.null)[columns], self.null.loss)
         return Subset(units, columns, fit.coef[columns], fit.loss)
 
     def _newton(self, columns: Array, coef: Array, warm: bool) -> tuple[Array, float] | None:
@@ -201,7 +203,7 @@ class Archive:
         return self.lowest + 1e-9 * abs(self.lowest)
 
     def frontier(self, also: Subset | None = None) -> list[Subset]:
-        """Return, from small to large, the subsets that fit better than all smaller ones, and `also`."""
+        """Return by size the subsets that fit better than all smaller ones, and `also`."""
         found = [self.space.null]
         for size in sorted(self.best)[1:]:
             subset, last = self.best[size], found[-1].loss
