@@ -11,7 +11,7 @@ from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses import cox_kernels, data
 from penreg.losses.base import Deviance, Loss, evaluate
-from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, OPEN, SUMS
+from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
 from penreg.losses.dispatch import apply_curvature
 
 _PANEL = 1 << 23  # elements of the temporary in which a Hessian is built
@@ -66,14 +66,13 @@ class CoxLoss(Loss):
         slots = np.zeros((cox_kernels.SLOT_ROWS, len(heads)))
         slots[EVENTS] = np.repeat(weight, widths) / width
         slots[FRACTION] = (np.arange(len(heads)) - heads) / width
-        slots[OPEN] = np.repeat(weight > 0, widths)
         links = np.zeros((3, max(len(stop), len(heads))), np.uint32)
         leave = stop // span * span + span - 1 if start is None else start
         links[ENTER, : len(stop)] = firsts[np.searchsorted(keys, stop)]
         links[LEAVE, : len(stop)] = firsts[np.searchsorted(keys, leave)]
         links[HEAD, : len(heads)] = heads
 
-        live = slots[OPEN] > 0
+        live = slots[EVENTS] > 0
         alone = (slots[EVENTS] * width * (1 - slots[FRACTION]))[live]
         packed.knobs["constant"] = -slots[EVENTS, live] @ np.log(alone)
         packed.knobs["tied"] = len(heads) > len(keys)
@@ -124,16 +123,16 @@ class CoxLoss(Loss):
         """Hold the curvature at `eta`; return the rows' weighted risks and their sums by slot."""
         evaluate(self.data, np.require(eta, float, ["C", "W"]), np.empty(len(eta)), True)
         risk = self.data.rows[data.RISK + 1].copy()
-        return risk, np.maximum(self._over_risk_sets(risk), 1e-150)
+        return risk, np.maximum(self._over_risk_sets(risk), TINY)
 
     def _over_risk_sets(self, values: Array) -> Array:
-        _sum_over_risk_sets(self.data, values)
+        _sum_over_risk_sets(self.data, values, 1)
         return self.data.slots[SUMS].copy()
 
     def _while_at_risk(self, values: Array) -> Array:
         out = np.empty(len(self.y))
         self.data.slots[SUMS] = values
-        _sum_while_at_risk(self.data, out)
+        _sum_while_at_risk(self.data, out, 1)
         return out
 
     def curvature(self, eta: Array) -> Array:
@@ -192,17 +191,16 @@ class CoxLoss(Loss):
 
     def baseline(self, eta: Array) -> Baseline:
         """Return the cumulative hazard, by the fit's own tie rule."""
-        at_risk = self._hold(eta)[1]
-        steps = np.bincount(
-            self.data.links[HEAD, : len(at_risk)], self.data.slots[EVENTS] / at_risk
-        )
+        at_risk, slots = self._hold(eta)[1], self.data.slots
+        reference = float(np.median(self.with_offset(eta)))
+        rescale = np.exp(np.minimum(reference - slots[LEVEL], 300.0))
+        steps = np.bincount(self.data.links[HEAD, : len(at_risk)], slots[EVENTS] / at_risk * rescale)
         heads, first = np.unique(self._event_heads, return_index=True)
         rows = np.flatnonzero(self.y)[first]
         strata = np.zeros(len(rows), int) if self.strata is None else self.strata[rows]
         order = np.lexsort((self.time[rows], strata))
         pieces = np.split(steps[heads[order]], np.flatnonzero(np.diff(strata[order])) + 1)
         hazard = np.concatenate([np.cumsum(piece) for piece in pieces])
-        reference = float(self.with_offset(eta).max())
         return Baseline(strata[order], self.time[rows[order]], hazard, reference)
 
     def concordance(self, eta: Array) -> float:

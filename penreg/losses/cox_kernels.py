@@ -4,7 +4,13 @@ Each factor of the partial likelihood is a *slot*. Slots run from the latest
 time to the earliest, and an empty one closes each stratum. Everything follows
 from one linear map, from rows to sums over each slot's risk set, and its
 transpose.
+
+Risks are taken relative to a *level*, to keep them in range. Usually one level
+serves all slots. Where the predictor spans hundreds, as beside an outlier, each
+slot has its own, and running sums are rescaled from one slot to the next.
 """
+
+import math
 
 from penreg._compile import entry, kernel
 from penreg._typing import Array
@@ -14,81 +20,117 @@ from penreg.losses.elementary import exp, log
 # Rows of `LossData.links`: a row's first slot at risk and its first one past
 # that, and for each slot the first slot of the same time.
 ENTER, LEAVE, HEAD = range(3)
-# Rows of `LossData.slots`. FRACTION is the share of tied events that Efron's
-# rule has removed; OPEN is 0 in the slot that closes a stratum.
-EVENTS, FRACTION, OPEN, SUMS, TIES, SHARPNESS = range(6)
-SLOT_ROWS = SHARPNESS + 2
-_TINY = 1e-150
+# Rows of `LossData.slots`. EVENTS is 0 in the slot that closes a stratum.
+# FRACTION is the share of tied events that Efron's rule has removed. CARRY is
+# the factor on the last slot's sum. The last two come in pairs, like CURVATURE.
+EVENTS, FRACTION, SUMS, TIES, LEVEL = range(5)
+CARRY, SHARPNESS, SLOT_ROWS = 5, 7, 9
+TINY = 1e-150
+_STEEP = 200.0
+# Rows that leave are subtracted, so a sum this far below an earlier one has lost its digits.
+_CANCELLED = 1e-11
 
 
 @kernel
-def sum_over_risk_sets(loss: LossData, values: Array) -> None:
+def sum_over_risk_sets(loss: LossData, values: Array, keep: int) -> None:
     """Sum `values` over each slot's risk set, into the slots' SUMS row."""
-    links, slots, knobs = loss.links, loss.slots, loss.knobs[0]
-    for s in range(slots.shape[1]):
-        slots[SUMS, s] = 0.0
-        slots[TIES, s] = 0.0
+    enter, knobs, slots = loss.links[ENTER], loss.knobs[0], loss.slots
+    sums, ties, carry = slots[SUMS], slots[TIES], slots[CARRY + keep]
+    for s in range(len(sums)):
+        sums[s] = ties[s] = 0.0
     for i in range(len(values)):
-        slots[SUMS, links[ENTER, i]] += values[i]
-    if knobs.delayed:
+        sums[enter[i]] += values[i]
+    if knobs.delayed or knobs.tied:
+        leave, died = loss.links[LEAVE], loss.rows[RESPONSE]
         for i in range(len(values)):
-            slots[SUMS, links[LEAVE, i]] -= values[i]
+            sums[leave[i]] -= values[i]
+            ties[enter[i]] += values[i] * died[i]
     running = 0.0
-    for s in range(slots.shape[1]):
-        running = running + slots[SUMS, s] if slots[OPEN, s] else 0.0
-        slots[SUMS, s] = running
+    for s in range(len(sums)):
+        running = running * carry[s] + sums[s] if carry[s] else 0.0
+        sums[s] = running
     if knobs.tied:
-        for i in range(len(values)):
-            slots[TIES, links[ENTER, i]] += values[i] * loss.rows[RESPONSE, i]
-        for s in range(slots.shape[1]):
-            slots[SUMS, s] -= slots[FRACTION, s] * slots[TIES, links[HEAD, s]]
+        head, fraction = loss.links[HEAD], slots[FRACTION]
+        for s in range(len(sums)):
+            sums[s] -= fraction[s] * ties[head[s]]
 
 
 @kernel
-def sum_while_at_risk(loss: LossData, out: Array) -> None:
+def sum_while_at_risk(loss: LossData, out: Array, keep: int) -> None:
     """Sum the slots' SUMS row over the slots at which each row is at risk."""
-    links, slots, knobs = loss.links, loss.slots, loss.knobs[0]
+    enter, knobs, slots = loss.links[ENTER], loss.knobs[0], loss.slots
+    sums, ties, carry = slots[SUMS], slots[TIES], slots[CARRY + keep]
     if knobs.tied:
-        for s in range(slots.shape[1]):
-            slots[TIES, s] = 0.0
-            slots[TIES, links[HEAD, s]] += slots[FRACTION, s] * slots[SUMS, s]
+        head, fraction = loss.links[HEAD], slots[FRACTION]
+        for s in range(len(sums)):
+            ties[s] = 0.0
+            ties[head[s]] += fraction[s] * sums[s]
     running = 0.0
-    for s in range(slots.shape[1] - 1, -1, -1):
-        running = running + slots[SUMS, s] if slots[OPEN, s] else 0.0
-        slots[SUMS, s] = running
+    for s in range(len(sums) - 1, -1, -1):
+        sums[s] = running + sums[s] if carry[s] else 0.0
+        running = sums[s] * carry[s]
     for i in range(len(out)):
-        out[i] = slots[SUMS, links[ENTER, i]]
+        out[i] = sums[enter[i]]
     if knobs.delayed or knobs.tied:
+        leave, died, share = loss.links[LEAVE], loss.rows[RESPONSE], 1.0 if knobs.tied else 0.0
         for i in range(len(out)):
-            out[i] -= slots[SUMS, links[LEAVE, i]]
-            out[i] -= slots[TIES, links[ENTER, i]] * loss.rows[RESPONSE, i]
+            out[i] -= sums[leave[i]] + share * ties[enter[i]] * died[i]
+
+
+@kernel
+def _set_levels(loss: LossData, eta: Array, relative: Array, keep: int) -> None:
+    """Set the slots' levels and carries, and each row's predictor relative to its level."""
+    enter, offset = loss.links[ENTER], loss.rows[OFFSET]
+    events, level, carry = loss.slots[EVENTS], loss.slots[LEVEL], loss.slots[CARRY + keep]
+    top, steep = eta[0] + offset[0], 0
+    for i in range(len(eta)):
+        relative[i] = eta[i] + offset[i] - top
+        steep += abs(relative[i]) > 0.5 * _STEEP
+    for s in range(len(level)):
+        level[s], carry[s] = top, 1.0 if events[s] else 0.0
+    if not steep or loss.knobs[0].delayed:
+        return
+    for s in range(len(level)):
+        level[s] = -math.inf
+    for i in range(len(eta)):
+        if eta[i] + offset[i] > level[enter[i]]:
+            level[enter[i]] = eta[i] + offset[i]
+    last = -math.inf
+    for s in range(len(level)):
+        level[s] = level[s] if level[s] > last else last
+        carry[s] *= exp(last - level[s]) if last > -math.inf else 1.0
+        last = level[s] if events[s] else -math.inf
+    for i in range(len(eta)):
+        relative[i] = eta[i] + offset[i] - level[enter[i]]
 
 
 @kernel
 def partial_likelihood(loss: LossData, eta: Array, score: Array, keep: int) -> float:
-    """Return minus the mean log partial likelihood."""
-    rows, slots = loss.rows, loss.slots
-    risk, expected = rows[RISK + keep], rows[CURVATURE + keep]
-    top = eta[0] + rows[OFFSET, 0]
-    for i in range(len(eta)):
-        if eta[i] + rows[OFFSET, i] > top:
-            top = eta[i] + rows[OFFSET, i]
+    """Return minus the mean log partial likelihood; infinity where it cannot be computed."""
+    weight, died, events = loss.rows[WEIGHT], loss.rows[RESPONSE], loss.slots[EVENTS]
+    risk, expected = loss.rows[RISK + keep], loss.rows[CURVATURE + keep]
+    sums, sharpness = loss.slots[SUMS], loss.slots[SHARPNESS + keep]
+    _set_levels(loss, eta, score, keep)
     total = 0.0
     for i in range(len(eta)):
-        x = eta[i] + rows[OFFSET, i] - top
-        risk[i] = rows[WEIGHT, i] * exp(x)
-        total -= rows[WEIGHT, i] * rows[RESPONSE, i] * x
-    sum_over_risk_sets(loss, risk)
-    sums, sharpness = slots[SUMS], slots[SHARPNESS + keep]
+        risk[i] = weight[i] * exp(score[i])
+        total -= weight[i] * died[i] * score[i]
+    sum_over_risk_sets(loss, risk, keep)
+    if loss.knobs[0].delayed:
+        peak = 0.0
+        for s in range(len(sums)):
+            peak = (sums[s] if sums[s] > peak else peak) if events[s] else 0.0
+            if events[s] and not (_CANCELLED * peak + TINY < sums[s] < 1.0 / TINY):
+                total = math.inf
     for s in range(len(sums)):
-        at_risk = sums[s] if sums[s] > _TINY else _TINY
-        total += slots[EVENTS, s] * log(at_risk)
-        sums[s] = slots[EVENTS, s] / at_risk
+        at_risk = sums[s] if sums[s] > TINY else TINY
+        total += events[s] * log(at_risk)
+        sums[s] = events[s] / at_risk
         sharpness[s] = sums[s] / at_risk
-    sum_while_at_risk(loss, expected)
+    sum_while_at_risk(loss, expected, keep)
     for i in range(len(eta)):
         expected[i] *= risk[i]
-        score[i] = expected[i] - rows[WEIGHT, i] * rows[RESPONSE, i]
+        score[i] = expected[i] - weight[i] * died[i]
     return total
 
 
@@ -98,11 +140,11 @@ def subtract_risk_set_means(loss: LossData, values: Array, out: Array) -> None:
     risk, scratch = loss.rows[RISK + 1], loss.rows[SCRATCH]
     for i in range(len(values)):
         scratch[i] = risk[i] * values[i]
-    sum_over_risk_sets(loss, scratch)
+    sum_over_risk_sets(loss, scratch, 1)
     sums, sharpness = loss.slots[SUMS], loss.slots[SHARPNESS + 1]
     for s in range(len(sums)):
         sums[s] *= sharpness[s]
-    sum_while_at_risk(loss, scratch)
+    sum_while_at_risk(loss, scratch, 1)
     for i in range(len(values)):
         out[i] -= risk[i] * scratch[i]
 

@@ -24,7 +24,7 @@ def evaluate(loss: LossData, eta: Array, score: Array, keep: bool) -> float:
     elif knobs.kind == LOG_POISSON:
         value = glm_kernels.log_poisson(rows, eta, score, curvature)
     elif knobs.kind == COX:
-        value = cox_kernels.partial_likelihood(loss, eta, score, keep)
+        value = cox_kernels.partial_likelihood(loss, eta, score, int(keep))
     elif knobs.kind == HUBER or knobs.kind == LAD:
         value = robust_kernels.huber(knobs, rows, eta, score, curvature)
     else:

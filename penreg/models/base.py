@@ -19,13 +19,14 @@ from penreg.results import remarks
 from penreg.results.path import Path, read_rule
 from penreg.results.results import Results
 from penreg.results.source import Source
+from penreg.results.storage import Storable
 from penreg.solvers.problem import Sample
 from penreg.tuning.criteria import deviances
 from penreg.tuning.procedure import Recipe, prepare, run, whole_path
 from penreg.tuning.task import Task
 
 
-class PenalizedModel(LikelihoodModel):
+class PenalizedModel(Storable, LikelihoodModel):
     """Base of the models. statsmodels' own constructor is not run: the design has the data."""
 
     _kind: ClassVar[str]
@@ -312,11 +313,6 @@ class PenalizedModel(LikelihoodModel):
 
     def _llf(self, task: Task, coef: Array, loss: float, size: float) -> float:
         return -0.5 * float(deviances(task, loss))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        from penreg.results import storage
-
-        return storage.restore, (storage.state_of_model(self),)
 
     def __repr__(self) -> str:
         rows, columns = self._design.exog.shape

@@ -77,9 +77,10 @@ class PenalizedCoxPH(PenalizedModel):
                 f"The start equals the stop, up to rounding, in {self._design.show(entry >= time)}. "
                 "Drop those rows."
             )
+        weights = rows.get("weights", np.ones(len(time)))
         return CoxLoss(
             y=rows["status"],
-            weights=rows.get("weights", np.ones(len(time))),
+            weights=weights / weights.mean(),
             offset=rows.get("offset"),
             time=time,
             entry=entry,

@@ -46,7 +46,8 @@ def _routine(library: str, name: str) -> Any:
 _gemm = _routine("blas", "dgemm")
 _gemv = _routine("blas", "dgemv")
 _potrf = _routine("lapack", "dpotrf")
-_potrs = _routine("lapack", "dpotrs")
+_trsv = _routine("blas", "dtrsv")
+_potf2 = _routine("lapack", "dpotf2")
 
 
 @kernel
@@ -78,8 +79,12 @@ def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> Non
 @kernel
 def solve_positive(matrix: Array, size: int, vector: Array, status: Array) -> bool:
     """Solve in place with the flat `size` x `size` matrix; False if it is not positive."""
-    _potrf((_LOWER, size, matrix, size, status))
+    if size < 32:  # the blocked routine takes longer to set up than to run
+        _potf2((_LOWER, size, matrix, size, status))
+    else:
+        _potrf((_LOWER, size, matrix, size, status))
     if status[0] != 0:
         return False
-    _potrs((_LOWER, size, 1, matrix, size, vector, size, status))
+    for side in (_PLAIN, _TRANSPOSED):
+        _trsv((_LOWER, side, _PLAIN, size, matrix, size, vector, 1))
     return True

@@ -18,6 +18,7 @@ from penreg.solvers.state import (
     HELD,
     RUNNING,
     SATURATED,
+    SKIPPED,
     UNCONVERGED,
     Columns,
     Lanes,
@@ -144,7 +145,21 @@ def _truncate(
         if _free_large(run, columns.order, rules, lane, lanes.pieces[b], guide[b], tau) or spoilt:
             _wake(lane, 1)
             due = True
+        free = 0
+        for j in range(run.working):
+            free += lanes.pieces[b, j].level == 0.0
+        if run.done + b > 0 and _is_too_large(run, free):  # no need to solve it to see that
+            for later in range(b, run.lanes):
+                lanes.info[later].status = SKIPPED
+            break
     return due
+
+
+@kernel
+def _is_too_large(run: Any, size: int) -> bool:
+    """Whether a path ends at this size. Sizes can fall along a path, hence the margin."""
+    least_score = run.loss_factor * run.least + run.column_cost * (0.9 * size - 3.0)
+    return size > run.max_size or least_score > run.best
 
 
 @kernel
@@ -153,6 +168,8 @@ def _record(run: Any, order: Array, info: Array, coef: Array, output: Output, pa
     for b in range(run.lanes):
         lane, outcome, size = info[b], output.outcomes[path, run.done + b], 0
         outcome.loss, outcome.violation, outcome.status = lane.loss, lane.violation, lane.status
+        if lane.status == SKIPPED:
+            return False
         for j in range(run.working):
             if coef[b, j] != 0.0:
                 size += 1
@@ -164,15 +181,12 @@ def _record(run: Any, order: Array, info: Array, coef: Array, output: Output, pa
                     output.coef[path, run.done + b, output.place[order[j]]] = coef[b, j]
         if lane.loss < run.saturated:
             outcome.status = SATURATED
-        if outcome.status == SATURATED or size > run.max_size:
-            return False
         if run.column_cost > 0.0:
             fit = math.log(lane.loss) if run.logarithmic else lane.loss
             score = run.loss_factor * fit + run.column_cost * size
             run.best = score if score < run.best else run.best
-            # Sizes can fall along a path, hence the margin.
-            if run.loss_factor * run.least + run.column_cost * (0.9 * size - 3.0) > run.best:
-                return False
+        if outcome.status == SATURATED or _is_too_large(run, size):
+            return False
     return True
 
 

@@ -29,6 +29,7 @@ from penreg.solvers.working_set import admit, violation_inside, violation_outsid
 
 _SEARCH_STEPS = 80
 _SHORTER_JUMPS = 8
+_SHARED_HESSIANS = 2
 
 
 @kernel
@@ -247,7 +248,7 @@ def _running(run: Any, info: Array) -> tuple[int, int]:
 def _is_slow(run: Any, info: Array, n: int) -> bool:
     """Whether a new Hessian would save more work than it costs."""
     steps_saved = 0.0
-    for b in range(run.lanes):
+    for b in range(len(info)):
         lane = info[b]
         if lane.status == RUNNING and lane.previous < math.inf:
             rate = lane.violation / lane.previous
@@ -255,7 +256,7 @@ def _is_slow(run: Any, info: Array, n: int) -> bool:
             steps_saved += to_go - 2.0 if to_go > 2.0 else 0.0
     k = run.working
     step_cost = (
-        n * (2.0 * (k + run.watched) + 100.0) * (3.0 if run.lanes == 1 else 1.0) + 40 * k * k
+        n * (2.0 * (k + run.watched) + 100.0) * (3.0 if len(info) == 1 else 1.0) + 40 * k * k
     )
     return steps_saved * step_cost > 2.0 * n * (k * k + 30.0 * k)
 
@@ -293,7 +294,7 @@ def solve(
 ) -> None:
     """Step the running lanes until each meets the KKT conditions of all columns, or gives up."""
     knobs = loss.knobs[0]
-    knobs.softness = 0.1
+    knobs.softness, built_before = 0.1, run.hessians
     while not (run.full or run.interrupted):
         _measure(run, columns, rules, lanes, model.vectors[BOUND])
         first, last = _running(run, lanes.info)
@@ -301,13 +302,15 @@ def solve(
             if _check_all_columns(run, columns, rules, lanes):
                 continue
             break
+        if run.hessians > built_before + _SHARED_HESSIANS:
+            last = first + 1  # the lanes are too unlike to share one, as near separation
         known = run.working
         admit(run, columns, rules, lanes.gradient, lanes.excess, lanes.coef.shape[1])
         for b in range(run.lanes):
             set_pieces(
                 run, columns.order, rules, lanes.info[b], lanes.pieces[b], lanes.coef[b], known
             )
-        if knobs.kind != SQUARED and _is_slow(run, lanes.info, columns.data.shape[1]):
+        if knobs.kind != SQUARED and _is_slow(run, lanes.info[first:last], columns.data.shape[1]):
             run.stale = True
             knobs.softness = 0.1 * knobs.softness + 1e-9
         _update_hessian(run, loss, columns, rules, lanes, model, (first + last) // 2)

@@ -94,12 +94,13 @@ class Criterion(Rule):
             return limits
         limits = limits._replace(max_size=min(limits.max_size, 1.1 * self.max_size(task) + 3))
         problem, cost = task.problem, sum(self.costs(task))
-        worthwhile = problem.n * problem.p > SMALL and len(task.usable) <= min(problem.n / 2, 1000)
-        if not (cost and worthwhile) or task.mle is None:
-            return limits
         factor, logarithmic, _ = task.deviance
-        least = max(task.mle.loss, exact_loss(task))
-        least = math.log(least) if logarithmic else least
+        if not cost or problem.n * problem.p <= SMALL:
+            return limits
+        least = 0.0  # the loss of a perfect fit
+        if len(task.usable) <= min(problem.n / 2, 1000) and task.mle is not None:
+            least = task.mle.loss if task.mle.converged else 0.0
+        least = math.log(max(least, exact_loss(task))) if logarithmic else least
         return Limits(limits.max_size, limits.saturated, factor, logarithmic, cost, least)
 
     def resolution(self, task: Task, score: Array) -> float:
