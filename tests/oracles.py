@@ -13,6 +13,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 from scipy import optimize, special
 
@@ -20,6 +21,7 @@ import penreg
 
 REFERENCE = Path(__file__).parent / "reference"
 HUBER_T = 1.345
+COLUMNS = "x1 + x2 + x3 + x4 + x5 + x6"
 FAMILIES = {
     "gaussian": sm.families.Gaussian(),
     "binomial": sm.families.Binomial(),
@@ -34,6 +36,11 @@ FAMILIES = {
 def reference(name):
     """Return the values that tests/reference/<name>.R stored."""
     return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
+def stored_frame(name="tall"):
+    """Return an input of the R scripts."""
+    return pd.read_csv(REFERENCE / f"{name}.csv")
 
 
 @dataclass
@@ -120,11 +127,11 @@ def simulate(kind, n=100, p=8, seed=0, *, weights=False, offset=False, rho=0.5):
         event, censor = rng.exponential(np.exp(-eta)), rng.exponential(3, n)
         time = np.ceil(20 * np.minimum(event, censor)) / 20  # rounding makes ties
         return Case(kind, time, X, shift, w, (event <= censor).astype(int))
-    mean = np.exp(0.5 + eta / 2)
+    mean, precision = np.exp(0.5 + eta / 2), 1 if w is None else w
     draws = {
         "gaussian": lambda: 2 + eta + rng.standard_normal(n),
         "binomial": lambda: rng.binomial(1, special.expit(eta)),
-        "poisson": lambda: rng.poisson(mean),
+        "poisson": lambda: rng.poisson(mean * precision) / precision,
         "negative_binomial": lambda: rng.poisson(mean * rng.gamma(2, 0.5, n)),
         "gamma": lambda: mean * rng.gamma(5, 0.2, n),
         "inverse_gaussian": lambda: rng.wald(mean, 10),
@@ -136,26 +143,30 @@ def simulate(kind, n=100, p=8, seed=0, *, weights=False, offset=False, rho=0.5):
 
 
 def _risk_sets(case, params):
-    """Yield each event's share of the weight, and every row's weighted risk at that event."""
+    """Yield each event's weight, the log of its risk set's total, and the rows' shares of that."""
     eta, w, n = case.eta(params), case.w, len(case.y)
-    eta = eta - eta.max()
     entry = np.full(n, -np.inf) if case.entry is None else case.entry
     strata = np.zeros(n) if case.strata is None else case.strata
     events = (case.status == 1) & (w > 0)
     for stratum, time in sorted(set(zip(strata[events], case.y[events], strict=True))):
         at_risk = (strata == stratum) & (entry < time) & (time <= case.y)
-        dead = at_risk & events & (case.y == time)
-        for k in range(dead.sum()):
-            gone = k / dead.sum() if case.ties == "efron" else 0.0
-            yield w[dead].mean(), w * np.exp(eta) * (at_risk - gone * dead)
+        dead, top = at_risk & events & (case.y == time), eta[at_risk].max()
+        whole, weight, count = (
+            w * np.exp(np.where(at_risk, eta - top, -np.inf)),
+            w[dead],
+            dead.sum(),
+        )
+        for k in range(count):
+            risk = whole * (1 - dead * k / count) if case.ties == "efron" else whole
+            yield weight.mean(), top + np.log(risk.sum()), risk / risk.sum()
 
 
 def loss(case, params, scale=None):
     """Return half the deviance, minus the log partial likelihood, or the robust loss."""
     eta, w = case.eta(params), case.w
     if case.kind == "cox":
-        sums = sum(share * np.log(risk.sum()) for share, risk in _risk_sets(case, params))
-        return sums - (w * case.status) @ (eta - eta.max())
+        sums = sum(weight * log_total for weight, log_total, _ in _risk_sets(case, params))
+        return sums - (w * case.status) @ eta
     if case.kind == "huber":
         return w @ special.huber(HUBER_T * scale, case.y - eta)
     if case.kind == "lad":
@@ -167,7 +178,7 @@ def slopes(case, params, scale=None):
     """Return the loss's derivative in each row's linear predictor."""
     eta, w = case.eta(params), case.w
     if case.kind == "cox":
-        expected = sum(share * risk / risk.sum() for share, risk in _risk_sets(case, params))
+        expected = sum(weight * shares for weight, _, shares in _risk_sets(case, params))
         return expected - w * case.status
     if case.kind == "huber":
         return w * np.clip(eta - case.y, -HUBER_T * scale, HUBER_T * scale)
@@ -183,7 +194,7 @@ def information(case, params, scale=None):
     X, eta = case.X, case.eta(params)
     if case.kind == "cox":
         sets = _risk_sets(case, params)
-        return sum(s * np.atleast_2d(np.cov(X.T, aweights=risk, ddof=0)) for s, risk in sets)
+        return sum(s * np.atleast_2d(np.cov(X.T, aweights=risk, ddof=0)) for s, _, risk in sets)
     if case.kind == "huber":
         return X.T * (case.w * (np.abs(case.y - eta) <= HUBER_T * scale)) @ X
     link = case.family.link
@@ -221,7 +232,10 @@ def lam_max(case, scale=None, standardize=True):
     """Return the smallest lam at which the lasso keeps nothing but the intercept."""
     null = np.zeros(case.X.shape[1])
     null[case.constant] = mle(case.columns(case.constant), scale)
-    gradient = case.centred.T @ slopes(case, null, scale) / case.w.sum()
+    derivative = slopes(case, null, scale)
+    if case.kind == "lad" and case.constant.any():  # the median's own row balances the others
+        derivative[np.argmin(np.abs(case.y - case.eta(null)))] -= derivative.sum()
+    gradient = case.centred.T @ derivative / case.w.sum()
     return np.abs(gradient / (case.sd if standardize else 1))[~case.constant].max()
 
 
@@ -329,3 +343,10 @@ def _best_subgradient(case, fit, Z, derivative, bounds):
     )
     derivative[exact] = reach * best.x[:-1]
     return derivative
+
+
+def orthonormal(z, n=40, seed=0):
+    """Return a Gaussian Case without an intercept in which X'X / n = I and X'y / n = z."""
+    noise = np.random.default_rng(seed).standard_normal((n, len(z) + 1))
+    Q = np.linalg.qr(noise - noise.mean(axis=0))[0] * np.sqrt(n)
+    return Case("gaussian", Q @ np.r_[z, 1.0], Q[:, :-1])
