@@ -1,0 +1,176 @@
+"""The stored format is a promise. If a test here fails, change the reader, not the files."""
+
+import dataclasses
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import penreg
+from penreg import _state
+from penreg.design import Design, Encoder
+from penreg.design.expressions import Expression
+from penreg.design.layout import Block
+from penreg.results import storage
+from penreg.results.path import Trace
+from penreg.results.record import Labels, Record
+from penreg.results.source import Source
+from penreg.tuning.procedure import Recipe
+from penreg.tuning.task import Controls
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.fixture(params=range(1, storage.FORMAT + 1))
+def folder(request):
+    return SAVED / f"format{request.param}"
+
+
+@pytest.fixture
+def expected(folder):
+    return json.loads((folder / "expected.json").read_text())
+
+
+def check(res, expected):
+    new = pd.DataFrame(expected["new"])
+    assert res.selected == expected["selected"]
+    assert_allclose(res.params, expected["params"], rtol=1e-14)
+    assert_allclose(res.bse, expected["bse"], rtol=1e-12)
+    assert_allclose([res.lam, res.llf, res.bic, res.nobs], expected["statistics"], rtol=1e-14)
+    assert_allclose(res.predict(new), expected["predicted"], rtol=1e-10)
+    assert all(name in str(res.summary()) for name in res.selected)
+    if "survival" in expected:
+        assert_allclose(res.predict_survival(new, [500, 1500]), expected["survival"], rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["glm", "cox", "rlm", "subset"])
+def test_saved_fits_open_whole(folder, expected, name):
+    res, numbers = penreg.load(folder / f"{name}.penreg"), expected[name]
+    check(res, numbers)
+    assert res.resid.index[:4].tolist() == numbers["index"]
+    assert_allclose(res.resid.head(4), numbers["resid"], rtol=1e-8)
+    assert_allclose(res.refit().params, numbers["refit"], rtol=1e-4)
+    assert res.path.params.shape == (len(res.path.table), len(res.params))
+
+
+def test_a_saved_fit_without_data(folder, expected):
+    res = penreg.load(folder / "cox_without_data.penreg")
+    check(res, expected["cox"])
+    assert res.path.table.bic[:5].tolist() == expected["cox"]["path_bic"]
+    assert res.implied_level == expected["cox"]["level"]
+
+
+def test_a_saved_pickle(folder, expected):
+    things, numbers = pickle.loads((folder / "all.pickle").read_bytes()), expected["rlm"]
+    check(things["results"], numbers)
+    assert things["results"].bootstrap(2).n_failed == 0
+    assert things["model"].fit(lam=0).nobs == numbers["statistics"][3]
+    assert things["path"].table.cv.tolist() == numbers["path_cv"]
+    assert_allclose(things["bootstrap"].bse, numbers["boot_bse"])
+    errors = things["comparison"].as_frame()["bootstrap", "boot_std_err"].dropna()
+    assert_allclose(errors, numbers["boot_bse"])
+
+
+def test_a_file_is_json_and_arrays(tmp_path):
+    penreg.load(SAVED / "format1" / "subset.penreg").save(tmp_path / "fit")
+    with zipfile.ZipFile(tmp_path / "fit") as archive:
+        state = json.loads(archive.read("penreg.json"), parse_constant=pytest.fail)
+    assert (state["format"], state["record"]["lam"]) == (storage.FORMAT, {"$float": "nan"})
+    params = np.load(tmp_path / "fit", allow_pickle=False)[state["record"]["params"]["$array"]]
+    assert params.tolist() == penreg.load(tmp_path / "fit").params.tolist()
+
+
+LABELS = "names intercept labelled term_names term_sizes term_columns"
+EXPRESSION = "code columns bare stateful opaque mixes_rows recipes learnt"
+LAYOUT = {
+    "": "format type record penalty tune implied_level path call model",
+    "record": """labels encoder kind response_name formula nobs n_missing n_weightless needs params
+        kept cov_root cov_type n_clusters dispersion size llf aic bic lam selector shape method
+        tuned_by score converged kkt facts notes""",
+    "record/labels": LABELS,
+    "record/encoder": """names named constant sources arguments vectors strata_labels blocks factors
+        per_row""",
+    "record/encoder/blocks/0": "start keys widths codings",
+    "record/encoder/factors/center(age)": "expression levels width",
+    "record/encoder/factors/center(age)/expression": EXPRESSION,
+    "record/encoder/factors/center(age)/expression/recipes/center": "how",
+    "record/encoder/per_row/offset/0": EXPRESSION,
+    "penalty": "name arguments",
+    "tune": "name arguments",
+    "path": """selector shape_name lam shape columns coef spread chosen rule_column rule_label table
+        call""",
+    "path/chosen": "row lam shape",
+    "path/table": "lam shape size df llf aic bic ebic converged",
+    "call": """penalty rule screen weights lams groups scale search n_lam lam_min_ratio refit
+        standardize method maxiter tol n_jobs progress cov_type clusters""",
+    "model": """kind options labels encoder exog response response_name success rows strata_labels
+        n_missing n_weightless formula n_given index positions""",
+    "model/labels": LABELS,
+    "model/index": "type start stop step names",
+}
+OWN_LAYOUT = {
+    "PenalizedGLM": {
+        "record/facts": """family link link_name link_power shape inferred success deviance
+            pearson_chi2""",
+        "model/options/stored": "family link_name link_power shape quasi inferred",
+    },
+    "PenalizedCoxPH": {
+        "record/facts": """ties n_events n_strata concordance baseline_strata baseline_times
+            baseline_hazard baseline_reference""",
+        "model/options": "ties",
+    },
+    "PenalizedRLM": {"record/facts": "norm tuning scale", "model/options/stored": "tuning"},
+}
+
+
+@pytest.mark.parametrize("model", OWN_LAYOUT)
+def test_the_keys_of_a_state(model):
+    formula, data = "bwt ~ center(age) + offset(ui)", penreg.datasets.load("birthwt")
+    res = getattr(penreg, model).from_formula(formula, data).fit("lasso", tune="bic")
+    assert len(res.path)
+    state = storage.state_of(res)
+    for place, keys in (LAYOUT | OWN_LAYOUT[model]).items():
+        part = state
+        for step in filter(None, place.split("/")):
+            part = part[int(step) if step.isdigit() else step]
+        assert set(part) == set(keys.split()), place
+    learnt = state["record"]["encoder"]["factors"]["center(age)"]["expression"]["learnt"]
+    assert [key for key, _ in learnt[0]["dict"]] == ["mean", "spread"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "stored", "others"),
+    [
+        (Record, _state._RECORD, "labels encoder"),
+        (Labels, (), "names terms intercept labelled"),
+        (Design, _state._DESIGN, "names terms intercept labelled encoder _selection _table"),
+        (Encoder, _state._ENCODER, "blocks factors per_row"),
+        (Block, _state._BLOCK, ""),
+        (Expression, _state._EXPRESSION, "_live"),
+        (Recipe, _state._RECIPE, "penalty rule screen controls"),
+        (Controls, _state._CONTROLS, ""),
+        (Source, (), "model recipe cov_type clusters"),
+        (Trace, _state._TRACE, ""),
+    ],
+)
+def test_no_field_is_forgotten(kind, stored, others):
+    fields = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+    assert set(fields) == {*stored, *others.split()}
+
+
+def test_stored_options_keep_their_names_and_arguments():
+    options = {
+        "TLP": "tau", "SCAD": "a", "MCP": "gamma", "Bridge": "q", "ElasticNet": "l1_ratio",
+        "AdaptiveLasso": "gamma initial", "Lasso": "", "Ridge": "", "Hard": "", "ClippedL1": "",
+        "Garrote": "", "Dantzig": "", "AIC": "", "BIC": "", "Cp": "", "GCV": "", "GIC": "weight",
+        "EBIC": "gamma", "CV": "folds rule seed", "ConfidenceRegion": "level kind",
+        "PValue": "enter remove", "Screen": "keep how",
+    }  # fmt: skip
+    for name, arguments in options.items():
+        fields = dataclasses.fields(_state._option_class(name))
+        assert [field.name for field in fields] == arguments.split()
