@@ -102,9 +102,12 @@ class RobustLoss(Loss):
         residuals, share = self.residuals(eta), self.weights / self.total
         if self.is_smooth:
             return share * (np.abs(residuals) <= self._band)
+        # A weighted absolute residual is that of a row scaled by its weight, as in R's quantreg.
+        stretch = share * len(share)
+        residuals = stretch * residuals
         width = max(_powell_bandwidth(residuals), 1e-8 * self._scale)
         density = np.exp(-0.5 * (residuals / width) ** 2) / (width * math.sqrt(2 * math.pi))
-        return share * 2 * self._scale * density
+        return share * 2 * self._scale * stretch * density
 
     def ridge_weights(self, eta: Array) -> Array:
         """Return the weights of Fan and Li's iterated least squares."""

@@ -129,7 +129,7 @@ def about_short_path(solved: Solved) -> Iterator[Remark]:
         solved.task.penalty.shapes
     ):
         yield Remark(
-            "The path ends before the smallest lam given: there is complete separation, so later "
+            "The path ends before the smallest lam given: it is running into separation, so later "
             "fits have no finite estimates. Use larger values of lam, or the lasso.",
             exceptions.SeparationWarning,
         )

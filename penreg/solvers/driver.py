@@ -10,7 +10,7 @@ from penreg.losses.dispatch import evaluate
 from penreg.losses.robust_kernels import update_multipliers
 from penreg.penalties import kernels as penalty
 from penreg.solvers.blas import combine, cross
-from penreg.solvers.newton import set_pieces, solve
+from penreg.solvers.newton import is_concave, set_pieces, solve
 from penreg.solvers.shooting import Model, copy, norm
 from penreg.solvers.state import (
     CONVERGED,
@@ -83,7 +83,7 @@ def _solve_any_loss(
     """Solve the running lanes. LAD has one lane, and wraps a loop of multipliers around it."""
     knobs, lane = loss.knobs[0], lanes.info[0]
     stepwise = knobs.kind == LAD and lane.status == RUNNING
-    concave = run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED
+    concave = is_concave(run)
     # Multipliers converge only for a convex problem, so a concave penalty is held by its tangent.
     # The bridge first gets one turn as it is, since its tangent never leaves zero.
     band, hold = 0.03, concave and (run.kind != penalty.POWER or run.resume)
@@ -92,7 +92,7 @@ def _solve_any_loss(
             if hold:
                 lane.mode = HELD
                 set_pieces(run, columns.order, rules, lane, lanes.pieces[0], lanes.coef[0], 0)
-            knobs.shape = band * knobs.scale
+            knobs.shape = (band if lane.mode == HELD or not concave else 1.0) * knobs.scale
             _evaluate_lane(run, loss, columns, lanes, 0)
             _wake(lane, 1)
             run.stale = run.stale or turn % 2 == 0

@@ -13,7 +13,7 @@ from penreg.solvers.engine import Engine
 from penreg.solvers.path import Fit
 from penreg.solvers.state import CONVERGED, UNCONVERGED
 
-_MAX_STEPS = 5000
+_MAX_STEPS = 2000
 
 
 class LQA:
@@ -46,7 +46,7 @@ class LQA:
             coef[live] -= damping * self._step(coef, live, hessian, ridge, residual)
             # The iteration only approaches zero: cut off where the ridge dwarfs the curvature.
             curvature = hessian.diagonal()
-            cutoff = 1e8 if max_steps else 1e3
+            cutoff = 1e8 if max_steps else 20.0
             at_zero = self.engine.problem.sizes(_placed(gradient - curvature * coef, used, full))
             fading = (ridge > cutoff * curvature) & (at_zero[used] <= barrier)
             gone = np.isin(rules["head"], rules["head"][fading]) if fading.any() else fading

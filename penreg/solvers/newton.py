@@ -20,6 +20,7 @@ from penreg.solvers.state import (
     CURVED,
     RUNNING,
     SATURATED,
+    SKIPPED,
     TANGENT,
     UNCONVERGED,
     Columns,
@@ -30,6 +31,12 @@ from penreg.solvers.working_set import admit, violation_inside, violation_outsid
 _SEARCH_STEPS = 80
 _SHORTER_JUMPS = 8
 _SHARED_HESSIANS = 2
+
+
+@kernel
+def is_concave(run: Any) -> bool:
+    """Whether the lanes see a concave penalty; TLP shows them convex steps alone."""
+    return run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED
 
 
 @kernel
@@ -134,6 +141,8 @@ def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: in
         for i in range(len(eta)):
             slope += score[i] * change[i]
         slope = slope if math.isfinite(value + slope) else math.inf
+        if low == high:
+            break
         if slope < 0.0:
             low, low_slope = t, slope
         else:
@@ -143,7 +152,10 @@ def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: in
         if attempt == 0:
             t, enough = 1.0, -0.01 * slope
         elif high - low < 1e-9 * high or attempt >= _SEARCH_STEPS - 1:
-            t = high = low  # at a kink, or at the edge of the link's domain
+            if high_slope == math.inf:  # at the edge of the link's domain: stay clear of it
+                lanes.info[b].steps += run.max_steps if low < 1e-8 else 0
+                low = 0.0 if low < 1e-8 else 0.9 * low
+            t = high = low
         else:
             share = low_slope / (low_slope - high_slope) if attempt % 2 else 0.5
             t = low + (high - low) * (share if share > 0.01 else 0.01)
@@ -192,7 +204,7 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
             lane.loss, run.damping = value, 1.0
             continue
         run.stale = True
-        if lane.mode == CURVED and run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED:
+        if lane.mode == CURVED and is_concave(run):
             # Only under a convex penalty is the way to the trial point sure to start downhill.
             copy(lanes.coef[b, :k], lanes.trial[b])
             if run.kind == penalty.POWER and lane.steps < _SHORTER_JUMPS:
@@ -221,14 +233,17 @@ def _measure(run: Any, columns: Columns, rules: Array, lanes: Lanes, bound: Arra
         outside = violation_outside(run, columns, rules, lanes.gradient[b], lane.lam, excess)
         lane.previous = lane.violation if outside < inside else math.inf
         lane.violation = outside if outside > inside else inside
-        rounding = 0.0
+        rounding, size = 0.0, 0
         for j in range(run.built):
             rounding += 1e-15 * bound[j] * abs(coef[j])
+            size += coef[j] != 0.0
         if lane.violation <= lane.tol or lane.violation <= rounding:
             lane.status = CONVERGED
         elif lane.loss < run.saturated:
             for later in range(b, run.lanes):  # the path ends here, so they are not needed
                 lanes.info[later].status = SATURATED
+        elif run.done and size > 1.3 * run.max_size + 10 and is_concave(run):
+            lane.status = SKIPPED  # running away, far past the path's end
         elif lane.steps >= run.max_steps or math.isnan(lane.violation):
             lane.status = UNCONVERGED
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.solvers.path import Fit, Fits, Limits
-from penreg.solvers.state import CONVERGED, SATURATED, UNCONVERGED
+from penreg.solvers.state import SATURATED, UNCONVERGED
 from penreg.tuning.base import Curve, Rule
 from penreg.tuning.criteria import exact_loss
 from penreg.tuning.task import N_LAM, Task
@@ -30,7 +30,7 @@ class Solved:
     @property
     def n_unconverged(self) -> int:
         """How many fits did not converge."""
-        return int((~np.isin(self.fits.status, (CONVERGED, SATURATED))).sum())
+        return int(np.count_nonzero(self.fits.status >= UNCONVERGED))
 
     def find(self, choice: "Choice") -> int | None:
         """Return the row at the place on the grid from which `choice` was taken."""
@@ -90,8 +90,7 @@ def single(task: Task, lam: float) -> Choice:
             )
         fit = task.engine.unpenalized(task.usable, None, controls.maxiter, controls.tol)
     else:
-        limits = task.saturation(default_grid=False)._replace(saturated=-np.inf)
-        fit = task.finish(task.path(grid, limits).fit(0, task.problem.p))
+        fit = task.finish(task.path(grid, Limits()).fit(0, task.problem.p))
     return Choice(task, fit)
 
 

@@ -30,6 +30,7 @@ from penreg.solvers.problem import Problem, Sample
 from penreg.solvers.state import Columns
 
 N_LAM = 100
+LQA_STEPS = 30
 
 
 class Controls(NamedTuple):
@@ -274,14 +275,19 @@ class Task:
 
     def given_grid(self, lams: Array) -> Array:
         """Return a grid of the user's falling values."""
-        return np.tile(lams, (len(self._rules), 1))
+        return lams[None].repeat(len(self._rules), axis=0)
 
     def saturation(self, default_grid: bool) -> Limits:
-        """Return where a path ends. On a user's grid, only where no solution is finite."""
-        ends = self.loss.saturates and (default_grid or not self.penalty.convex)
-        rank = self.problem.n - self.loss.shift_invariant
-        full = default_grid and not self.has_ridge and len(self.usable) > rank
-        return Limits(rank - 1 if full else math.inf, 1e-3 * self.null.loss if ends else -math.inf)
+        """Return where a path ends. On a user's grid, only where estimates cease to be finite."""
+        loss, concave = self.loss, not self.penalty.convex
+        ends = loss.saturates and (default_grid or concave)
+        rank, size = self.problem.n - loss.shift_invariant, math.inf
+        if default_grid and not self.has_ridge and len(self.usable) > rank:
+            size = rank - 1
+        if loss.saturates and concave and self.n_penalized > loss.effective_nobs:
+            # With columns to spare, an unshrunk fit past this size runs away to separation.
+            size = min(size, len(self.forced) + max(loss.effective_nobs / 2, 10))
+        return Limits(size, 1e-3 * self.null.loss if ends else -math.inf)
 
     def path(self, grid: Array, limits: Limits) -> Fits:
         """Solve on a grid."""
@@ -350,7 +356,7 @@ class Task:
         if controls.method == "lqa":
             lqa = LQA(self.engine, self._finite_mle().coef, rules, self.penalty.form(shape))
             tol = (controls.tol or REQUIRED) * self.gradient_scale
-            found = (lqa.solve(lam, tol, controls.maxiter) for lam in lams)
+            found = (self._lqa_fit(lqa, shape, lam, tol) for lam in lams)
         else:
             program = DantzigProgram(self.engine, self.null, rules["weight"])
             found = (program.solve(lam) for lam in lams)
@@ -361,6 +367,23 @@ class Task:
             if np.count_nonzero(fit.coef) > limits.max_size:
                 break
         return Fits.of(fits)
+
+    def _lqa_fit(self, lqa: LQA, shape: float, lam: float, tol: float) -> Fit:
+        """Take the user's k steps, or find the iteration's limit.
+
+        LQA nears a zero only geometrically, so once it has settled, shooting on
+        the columns that are left finds where it is heading.
+        """
+        if self.controls.maxiter:
+            return lqa.solve(lam, tol, self.controls.maxiter)
+        if not self.loss.is_smooth:  # the paper's weights only approximate LAD
+            return lqa.solve(lam, (self.controls.tol or 1e-4) * self.gradient_scale, None)
+        fit = lqa.solve(lam, tol, LQA_STEPS)
+        job = self._job(shape, np.array([lam]), np.array([tol]), fit.coef)
+        rules = job.rules.copy()
+        rules["weight"][self.problem.sizes(fit.coef) == 0] = math.inf
+        job = job._replace(rules=rules, resume=True)
+        return solve_path(*self.engine.raw, job).fit(0, self.problem.p)
 
     def solve_near(self, fit: Fit, lam: float) -> Fit:
         """Solve at `lam` to full accuracy, starting from `fit`."""
