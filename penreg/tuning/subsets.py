@@ -204,8 +204,11 @@ class BestSubset(SubsetTask):
 
 def _size_inside(region: Region, level: float) -> Score:
     """Score a subset by its size if it is inside the likelihood ratio region."""
-    rise = region.critical(level) * region.dispersion / (2 * region.task.loss.total)
-    return lambda loss, size: np.where(loss <= region.mle.loss + rise, size, 1e300)
+    mle = region.mle
+    step = max(mle.loss, region.task.null.loss) or 1.0
+    slope = region.statistic(Fit(mle.coef, mle.loss + step)) / step
+    limit = mle.loss + region.critical(level) / slope
+    return lambda loss, size: np.where(loss <= limit, size, 1e300)
 
 
 @dataclass(eq=False)

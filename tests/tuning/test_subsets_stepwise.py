@@ -85,6 +85,15 @@ def test_a_known_scale_makes_the_test_chi_square():
     assert table["pvalue"][1] == pytest.approx(stats.chi2.sf(fall / 4, 1))
 
 
+@pytest.mark.parametrize("kind", ["gaussian", "cox", "huber", "lad"])
+def test_the_size_of_sampling_weights_does_not_matter(kind):
+    case = simulate(kind, 80, 6, weights=True)
+    first = case.model().fit_subset("forward", PValue()).path.table["pvalue"]
+    case.weights = 1000 * case.weights
+    second = case.model().fit_subset("forward", PValue()).path.table["pvalue"]
+    np.testing.assert_allclose(first, second, rtol=1e-5)
+
+
 def test_a_group_is_tested_on_all_its_columns(births):
     model = penreg.PenalizedGLM.from_formula("bwt ~ race", births)
     table = model.fit_subset("forward", PValue(), group_by="terms").path.table
