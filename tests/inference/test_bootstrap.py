@@ -72,6 +72,7 @@ def test_statistics_come_from_the_draws():
     assert_allclose(boot.conf_int("normal"), normal)
 
 
+@pytest.mark.filterwarnings("ignore::penreg.exceptions.InferenceWarning")  # so few clusters
 def test_each_replicate_repeats_the_whole_procedure():
     """Each of the three ways to draw two clusters from two must give that sample's own fit."""
     case, halves = simulate("gaussian", 120, seed=1), np.arange(120).reshape(2, 60)
@@ -139,6 +140,8 @@ def test_bootstrap_and_cross_validation_on_a_dask_cluster():
     model = simulate("gaussian", 80, 4).model()
     res = model.fit("lasso", tune=CV(4))
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
+    settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(processes=True, dashboard_address=None, **settings) as cluster,
         distributed.Client(cluster) as client,

@@ -172,3 +172,10 @@ def test_the_size_of_sampling_weights_does_not_matter(kind, cov_type):
 def test_model_based_robust_errors_agree_with_the_sandwich_in_a_large_sample(kind):
     model = simulate(kind, 5000, 3).model()
     assert_allclose(model.fit(lam=0, cov_type="nonrobust").bse, model.fit(lam=0).bse, rtol=0.12)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "huber", "lad"])
+def test_a_level_with_one_row_is_not_known_precisely(kind):
+    case = simulate(kind, 60, 2)
+    case.X = np.c_[case.X, np.arange(60) == 0]
+    assert case.model().fit(lam=0).bse[-1] > 0.7  # the noise alone has a spread of 1 or more

@@ -6,11 +6,12 @@ from functools import cache
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from oracles import COLUMNS, information, loss, reference, simulate, slopes, stored_frame
+from oracles import COLUMNS, information, loss, mle, reference, simulate, slopes, stored_frame
 from statsmodels.duration.hazard_regression import PHReg
 
 import penreg
 from penreg import PenalizedCoxPH
+from penreg.exceptions import PenregWarning
 
 R = reference("survival")
 RIGHT, COUNTING = f"Surv(stop, event) ~ {COLUMNS}", f"Surv(start, stop, event) ~ {COLUMNS}"
@@ -154,3 +155,25 @@ def test_null_model_has_the_nelson_aalen_hazard():
 def test_factors_keep_a_baseline_level():
     res = PenalizedCoxPH.from_formula("Surv(stop, event) ~ C(site)", stored_frame()).fit(lam=0)
     assert list(res.params.index) == ["C(site)[T.2]", "C(site)[T.3]"]
+
+
+@pytest.mark.parametrize("size", [15, 40, 999])
+@pytest.mark.parametrize("cause", ["first row", "strata", "late high risk", "late low risk"])
+def test_an_extreme_linear_predictor_is_fitted_or_flagged(cause, size):
+    case, half = simulate("cox", 200, 2), np.arange(200) % 2
+    case.X = case.X / case.sd
+    if cause == "first row":  # such as a code for "missing" that was left in
+        case.y[0], case.X[0, 0] = 0.01, size
+    elif cause == "strata":
+        case.strata, case.X[:, 0] = half, case.X[:, 0] + size * half
+    else:
+        case.entry, case.y = 100.0 * half, case.y + 100.0 * half
+        case.X[:, 0] += size * half * (1 if cause == "late high risk" else -1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PenregWarning)
+        res = case.model().fit(lam=0)
+    if res.converged:
+        assert_allclose(res.params, mle(case), rtol=1e-5)
+    else:
+        assert caught
+        assert size > 15

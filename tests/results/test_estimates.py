@@ -74,8 +74,8 @@ def test_dropped_coefficients_are_zero_without_errors_and_kept_ones_can_be_teste
 
 def test_changing_what_is_returned_does_not_change_the_fit(birth_model):
     res = birth_model.fit("tlp")
-    before, copy = res.predict(), res.summary_frame()
-    copy.iloc[:, 0] = 0.0
-    res.cov_params().iloc[:] = 0.0
+    before = res.predict()
+    for returned in (res.params, res.cov_params()):
+        returned.iloc[:] = 0.0
     assert_allclose(res.predict(), before)
     assert_allclose(res.bse**2, np.diag(res.cov_params()))

@@ -108,7 +108,9 @@ def test_cox_with_strata_and_late_entry(ties, penalty):
 def test_default_grid(kind):
     case, scale = simulate(kind, weights=True, offset=True), known_scale(kind)
     path = case.model().fit_path("lasso", scale=scale)
-    assert_allclose(path.lam, lam_max(case, scale) * np.geomspace(1, 1e-3, 100), rtol=1e-6)
+    # At lam_max itself LAD's null model only ties with another, so its grid starts just above.
+    top = lam_max(case, scale) * (1 + 1e-6 * (kind == "lad"))
+    assert_allclose(path.lam, top * np.geomspace(1, 1e-3, 100), rtol=1e-6)
     assert path.table["size"].iloc[0] == 0 < path.table["size"].iloc[1]
 
 

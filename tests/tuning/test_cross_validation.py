@@ -82,6 +82,7 @@ def test_random_folds_follow_the_seed_and_not_the_workers():
     assert (curve(model, CV(5, seed=1)) != curve(model, CV(5, seed=2))).all()
 
 
+@pytest.mark.filterwarnings("ignore::penreg.exceptions.InferenceWarning")  # so few clusters
 def test_random_folds_keep_clusters_whole():
     case, labels = simulate("gaussian"), np.arange(100) % 5
     assert_allclose(curve(case.model(cluster=labels), CV(5)), plain_curve(case, labels, "lasso"))
