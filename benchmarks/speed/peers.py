@@ -54,7 +54,12 @@ class Peer:
         return float(self.process.stdout.readline())
 
     def load(self, cell):
-        for name, values in {"x": cell.x.T, "y": cell.y, "status": cell.status, "lams": cell.lams}.items():
+        for name, values in {
+            "x": cell.x.T,
+            "y": cell.y,
+            "status": cell.status,
+            "lams": cell.lams,
+        }.items():
             np.ascontiguousarray(values).tofile(self.folder / name)
         self.ask(f"load {cell.family}")
 

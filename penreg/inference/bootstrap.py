@@ -30,7 +30,8 @@ class Experiment:
     sample: Sample
     recipe: Recipe
     kind: str
-    #: The fitted model: its linear predictor, size, dispersion, and alpha or scale.
+    #: The fitted model: its columns, linear predictor, size, dispersion, and alpha or scale.
+    kept: Array
     eta: Array
     size: float
     dispersion: float
@@ -82,8 +83,11 @@ class Experiment:
             else:
                 problem, fit = choice.task.problem, choice.fit
                 kept = problem.kept(fit.coef)
+                lost = [*problem.constant, *problem.redundant, *fit.aliased, *dict(problem.copies)]
                 if len(fit.separated):
                     failure = "separation"
+                elif lost and np.isin(self.kept, lost).any():  # its 0 would be no estimate
+                    failure = "a selected column being constant or collinear in the resample"
                 elif not (fit.converged or recipe.controls.is_k_step):
                     failure = "no convergence"
                 return Replicate(kept, problem.params(fit.coef)[kept], failure)

@@ -70,7 +70,8 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
         meat = _cluster_meat(loss, eta, data, problem.in_own_order(clusters))
     else:
         corrected = cov_type == "HC3" or (cov_type == "sandwich" and loss.corrects_small_samples)
-        meat = _row_meat(loss, eta, data, inverse if corrected else None, dispersion)
+        guarded = corrected or (cov_type == "sandwich" and not loss.shift_invariant)
+        meat = _row_meat(loss, eta, data, inverse if guarded else None, corrected, dispersion)
     if cov_type == "HC1":
         meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size)
     root = square_root(bread @ meat @ bread.T)
@@ -118,9 +119,9 @@ def _adaptive_bread(task: Task, fit: Fit, kept: Array, information: Array, inver
 
 
 def _row_meat(
-    loss: Loss, eta: Array, data: Array, inverse: Array | None, dispersion: float
+    loss: Loss, eta: Array, data: Array, inverse: Array | None, corrected: bool, dispersion: float
 ) -> Array:
-    """Sum the squared scores of all observations; given the `inverse`, correct them for leverage."""
+    """Sum the squared scores of all observations. Leverages come from the `inverse`, if given."""
     meat = np.zeros((len(data),) * 2)
     counts = np.ones(len(eta)) if loss.counts is None else loss.counts
     curvature = None if inverse is None else loss.curvature(eta)
@@ -130,8 +131,10 @@ def _row_meat(
         if inverse is not None and curvature is not None:
             kept, weight = data[: len(inverse), rows], curvature[rows]
             left = 1 - np.einsum("ji,ji->i", inverse @ kept, kept) * weight / counts[rows]
-            exact = left < 1e-8  # a row that fits itself has no residual to go by
-            scores /= np.where(exact, 1.0, left)
+            # A row that fits itself has no residual to go by; LAD's scores need none.
+            exact = (left < 1e-8) & loss.is_smooth
+            if corrected:
+                scores /= np.where(exact, 1.0, left)
             scores[:, exact] = data[:, rows][:, exact] * np.sqrt(
                 weight[exact] * dispersion / loss.total
             )

@@ -194,7 +194,9 @@ class CoxLoss(Loss):
         at_risk, slots = self._hold(eta)[1], self.data.slots
         reference = float(np.median(self.with_offset(eta)))
         rescale = np.exp(np.minimum(reference - slots[LEVEL], 300.0))
-        steps = np.bincount(self.data.links[HEAD, : len(at_risk)], slots[EVENTS] / at_risk * rescale)
+        steps = np.bincount(
+            self.data.links[HEAD, : len(at_risk)], slots[EVENTS] / at_risk * rescale
+        )
         heads, first = np.unique(self._event_heads, return_index=True)
         rows = np.flatnonzero(self.y)[first]
         strata = np.zeros(len(rows), int) if self.strata is None else self.strata[rows]

@@ -44,3 +44,11 @@ def update_multipliers(knobs: Any, rows: Array, eta: Array) -> tuple[float, floa
         if abs(multiplier) < 1.0 or multiplier * residual < 0.0:
             gap += rows[WEIGHT, i] * abs(residual)
     return knobs.scale * total, knobs.scale * gap
+
+
+@kernel
+def make_plain_huber(knobs: Any, rows: Array) -> None:
+    """Forget the multipliers, and widen the band until the loss has a usable curvature."""
+    knobs.shape = 0.5 * knobs.scale
+    for i in range(rows.shape[1]):
+        rows[EXTRA, i] = 0.0

@@ -193,7 +193,7 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
             raise ValueError(f'kind="{kind}" would ignore the clusters. Use kind="pairs".')
         recipe = source.recipe if retune else self._held_recipe()
         recipe = replace(recipe, controls=recipe.controls._replace(n_jobs=1, progress=False))
-        fitted = (self._eta, record.size, record.dispersion, self._nuisance)
+        fitted = (record.kept, self._eta, record.size, record.dispersion, self._nuisance)
         experiment = Experiment(source.sample(), recipe, kind, *fitted)
         return Bootstrap.of(
             record, kind, retune, replicate(experiment, reps, seed, n_jobs, progress)

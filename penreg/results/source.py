@@ -93,6 +93,12 @@ class Source:
         elif failure:
             text = f"There are no standard errors: {failure}. Use a larger lam, or bootstrap()."
             found.append(remarks.Remark(text, exceptions.InferenceWarning))
+        elif clusters is not None and clusters.max() < len(kept):
+            text = (
+                f"{clusters.max() + 1} clusters cannot support the errors of {len(kept)} "
+                "coefficients, which come out far too small. Select fewer, or use finer clusters."
+            )
+            found.append(remarks.Remark(text, exceptions.InferenceWarning))
         llf = model._llf(task, fit.coef, fit.loss, size)
         fit_term = float(deviances(task, fit.loss)) if task.loss.keeps_constants else -2 * llf
         shape_name = task.penalty.shape_name

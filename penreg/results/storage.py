@@ -68,9 +68,6 @@ def state_of(thing: Any, remove_data: bool = False) -> dict[str, Any]:
     return {"format": FORMAT, "type": name} | _plain(_CODECS[name].pack(thing, bool(remove_data)))
 
 
-state_of_model = state_of
-
-
 def _plain(value: Any) -> Any:
     """Copy the containers, and refuse whatever would tie the state to a library's version."""
     if type(value) in _PLAIN:

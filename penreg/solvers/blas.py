@@ -65,15 +65,33 @@ def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> Non
     """Set `out[:len(left), start:stop] = left @ vectors[start:stop].T`."""
     rows, n, stride = len(left), vectors.shape[1], out.shape[1]
     if rows == 1 and start < stop:
-        _gemv((_TRANSPOSED, n, stop - start, 1.0, vectors[start], n, left, 1, 0.0, out[0, start:], 1))
+        _gemv(
+            (_TRANSPOSED, n, stop - start, 1.0, vectors[start], n, left, 1, 0.0, out[0, start:], 1)
+        )
         return
     # On tiles this small BLAS does not repack its operands, which costs more than a thin product.
     for j in range(start, stop, _TILE_WIDTH):
-        width = _TILE_WIDTH if _TILE_WIDTH < stop - j else stop - j
+        width = _TILE_WIDTH if stop - j > _TILE_WIDTH else stop - j
         for i in range(0, n, _TILE_LENGTH):
-            length = _TILE_LENGTH if _TILE_LENGTH < n - i else n - i
+            length = _TILE_LENGTH if n - i > _TILE_LENGTH else n - i
             right, part, target, keep = vectors[j, i:], left[0, i:], out[0, j:], 1.0 if i else 0.0
-            _gemm((_TRANSPOSED, _PLAIN, width, rows, length, 1.0, right, n, part, n, keep, target, stride))
+            _gemm(
+                (
+                    _TRANSPOSED,
+                    _PLAIN,
+                    width,
+                    rows,
+                    length,
+                    1.0,
+                    right,
+                    n,
+                    part,
+                    n,
+                    keep,
+                    target,
+                    stride,
+                )
+            )
 
 
 @kernel

@@ -7,10 +7,10 @@ from penreg._compile import entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import LAD, LossData
 from penreg.losses.dispatch import evaluate
-from penreg.losses.robust_kernels import update_multipliers
+from penreg.losses.robust_kernels import make_plain_huber, update_multipliers
 from penreg.penalties import kernels as penalty
 from penreg.solvers.blas import combine, cross
-from penreg.solvers.newton import is_concave, set_pieces, solve
+from penreg.solvers.newton import end_path, is_concave, set_pieces, solve
 from penreg.solvers.shooting import Model, copy, norm
 from penreg.solvers.state import (
     CONVERGED,
@@ -60,6 +60,7 @@ def _start_block(
     for b in range(run.lanes):
         lane = lanes.info[b]
         _copy_lane(lanes, anchor, b)
+        copy(lanes.coef[anchor], lanes.coef[anchor + 1 + b])
         lane.lam, lane.tol, lane.mode = lams[run.done + b], tols[run.done + b], CURVED
         run.damping = 1.0
         _wake(lane, 0)
@@ -85,14 +86,16 @@ def _solve_any_loss(
     stepwise = knobs.kind == LAD and lane.status == RUNNING
     concave = is_concave(run)
     # Multipliers converge only for a convex problem, so a concave penalty is held by its tangent.
-    # The bridge first gets one turn as it is, since its tangent never leaves zero.
+    # The bridge first gets one turn on Huber's loss, since its tangent never leaves zero.
     band, hold = 0.03, concave and (run.kind != penalty.POWER or run.resume)
     for turn in range(_MAX_ROUNDS):
         if stepwise:
             if hold:
                 lane.mode = HELD
                 set_pieces(run, columns.order, rules, lane, lanes.pieces[0], lanes.coef[0], 0)
-            knobs.shape = (band if lane.mode == HELD or not concave else 1.0) * knobs.scale
+            knobs.shape = band * knobs.scale
+            if concave and lane.mode != HELD:
+                make_plain_huber(knobs, loss.rows)
             _evaluate_lane(run, loss, columns, lanes, 0)
             _wake(lane, 1)
             run.stale = run.stale or turn % 2 == 0
@@ -149,8 +152,7 @@ def _truncate(
         for j in range(run.working):
             free += lanes.pieces[b, j].level == 0.0
         if run.done + b > 0 and _is_too_large(run, free):  # no need to solve it to see that
-            for later in range(b, run.lanes):
-                lanes.info[later].status = SKIPPED
+            end_path(lanes.info[b : run.lanes], SKIPPED)
             break
     return due
 
@@ -200,33 +202,32 @@ def follow_path(
     model: Model,
     grid: Array,
     taus: Array,
-    lasso: Array,
     output: Output,
 ) -> None:
     """Solve at each `lam` of `grid[0]` to the tolerance in `grid[1]`, from the last lane.
 
     TLP gives one path for each of `taus`, other penalties a single one. A path
-    that has ended gets a `tau` of NaN. `lasso` is room for a block's lasso fits.
+    that has ended gets a `tau` of NaN.
     """
     run, anchor, total = settings[0], len(lanes.info) - 1, grid.shape[1]
-    truncated = run.kind == penalty.TRUNCATED
+    truncated, lasso = run.kind == penalty.TRUNCATED, lanes.coef[anchor + 1 :]
     if run.done == total:
         return
     _evaluate_lane(run, loss, columns, lanes, anchor)
     alive = len(taus)
     while run.done < total and alive and not run.full:
         run.lanes = anchor if anchor < total - run.done else total - run.done
-        evict(run, columns, rules, lanes, model)
         _start_block(run, columns, rules, lanes, grid[0], grid[1])
+        evict(run, columns, rules, lanes, model)
         # Path -1 is the plain solve, which is TLP's lasso and every other penalty's result.
         path, rounds = 0 if truncated and run.resume else -1, 0
-        copy(lanes.coef[anchor], lasso[0])
         while path < len(taus):
             due = path < 0
             if truncated and path >= 0 and not math.isnan(taus[path]):
                 guide = lanes.coef if rounds else lasso
                 due = _truncate(run, columns, rules, lanes, guide, taus[path], rounds == 0)
             if due and rounds < _MAX_ROUNDS:
+                run.unshrunk = path >= 0 or is_concave(run)
                 _solve_any_loss(run, loss, columns, rules, lanes, model)
                 if run.full or run.interrupted:
                     return

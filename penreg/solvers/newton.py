@@ -26,7 +26,7 @@ from penreg.solvers.state import (
     Columns,
     Lanes,
 )
-from penreg.solvers.working_set import admit, violation_inside, violation_outside, watch
+from penreg.solvers.working_set import admit, evict, violation_inside, violation_outside, watch
 
 _SEARCH_STEPS = 80
 _SHORTER_JUMPS = 8
@@ -37,6 +37,13 @@ _SHARED_HESSIANS = 2
 def is_concave(run: Any) -> bool:
     """Whether the lanes see a concave penalty; TLP shows them convex steps alone."""
     return run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED
+
+
+@kernel
+def end_path(info: Array, status: int) -> None:
+    """Stop a lane and those after it."""
+    for b in range(len(info)):
+        info[b].status = status
 
 
 @kernel
@@ -102,7 +109,7 @@ def _update_hessian(
 
 @kernel
 def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> float:
-    """Return the right derivative of a convex penalty along `direction`, at `coef + t * direction`."""
+    """Return the right derivative of the penalty in `t`, at `coef + t * direction`."""
     total, j = 0.0, 0
     while j < len(coef):
         square = along = speed = 0.0
@@ -113,13 +120,16 @@ def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> fl
             speed += direction[i] * direction[i]
         if speed > 0.0:
             growth = along / math.sqrt(square) if square > 0.0 else math.sqrt(speed)
-            total += pieces[j].level * growth + pieces[j].ridge * along
+            slope = penalty.derivatives(pieces[j], math.sqrt(square))[0]
+            total += slope * growth + pieces[j].ridge * along
         j += pieces[j].size
     return total
 
 
 @kernel
-def _line_search(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int, eta: Array) -> None:
+def _line_search(
+    run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int, eta: Array
+) -> None:
     """Move lane `b` to the minimum on the way to its trial point.
 
     The search uses derivatives, which stay accurate where differences of the
@@ -199,26 +209,29 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
         value = evaluate(loss, eta, lanes.score[b], False)
         before = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
         after = value + total_penalty(pieces, lanes.trial[b, :k])
-        if after <= before + 1e-14 * abs(before) or (knobs.kind == SQUARED and after < math.inf):
+        noise = 1e-14 * abs(before)
+        if after <= before + noise or (knobs.kind == SQUARED and after < math.inf):
             copy(lanes.trial[b, :k], lanes.coef[b])
             lane.loss, run.damping = value, 1.0
             continue
         run.stale = True
-        if lane.mode == CURVED and is_concave(run):
-            # Only under a convex penalty is the way to the trial point sure to start downhill.
+        curved = lane.mode == CURVED and is_concave(run)
+        if curved and run.kind != penalty.FOLDED:  # a jump has no downhill start to search along
             copy(lanes.coef[b, :k], lanes.trial[b])
-            if run.kind == penalty.POWER and lane.steps < _SHORTER_JUMPS:
-                run.damping *= 2.0  # its tangent never leaves zero, so try a shorter jump first
-            else:
-                lane.mode = TANGENT
-                lane.thaw = 0.1 * (lane.violation if lane.violation < lane.thaw else lane.thaw)
         _line_search(run, loss, columns, lanes, b, eta)
+        if curved and run.kind == penalty.POWER and lane.steps < _SHORTER_JUMPS:
+            run.damping *= 2.0  # its tangent never leaves zero, so try a shorter jump first
+        elif curved and not lane.loss + total_penalty(pieces, lanes.coef[b, :k]) < before - noise:
+            lane.mode = TANGENT  # which is convex, and so sure to lead downhill
+            lane.thaw = 0.1 * (lane.violation if lane.violation < lane.thaw else lane.thaw)
     cross(lanes.score[first:last], columns.data, 0, run.watched, lanes.gradient[first:])
 
 
 @kernel
-def _measure(run: Any, columns: Columns, rules: Array, lanes: Lanes, bound: Array) -> None:
-    """Update the violation and status of each running lane."""
+def _measure(
+    run: Any, columns: Columns, rules: Array, lanes: Lanes, bound: Array, solo: bool
+) -> None:
+    """Update the violation and status of each running lane, or only up to the first."""
     k, excess = run.working, lanes.excess[: run.watched]
     for q in range(k, run.watched):
         excess[q] = 0.0
@@ -240,12 +253,13 @@ def _measure(run: Any, columns: Columns, rules: Array, lanes: Lanes, bound: Arra
         if lane.violation <= lane.tol or lane.violation <= rounding:
             lane.status = CONVERGED
         elif lane.loss < run.saturated:
-            for later in range(b, run.lanes):  # the path ends here, so they are not needed
-                lanes.info[later].status = SATURATED
-        elif run.done and size > 1.3 * run.max_size + 10 and is_concave(run):
-            lane.status = SKIPPED  # running away, far past the path's end
+            end_path(lanes.info[b : run.lanes], SATURATED)
+        elif run.unshrunk and run.done + b and size > 1.3 * run.max_size + 10:
+            end_path(lanes.info[b : run.lanes], SKIPPED)  # running away, far past the path's end
         elif lane.steps >= run.max_steps or math.isnan(lane.violation):
             lane.status = UNCONVERGED
+        elif solo:
+            return
 
 
 @kernel
@@ -311,14 +325,17 @@ def solve(
     knobs = loss.knobs[0]
     knobs.softness, built_before = 0.1, run.hessians
     while not (run.full or run.interrupted):
-        _measure(run, columns, rules, lanes, model.vectors[BOUND])
+        # Lanes too unlike to share a Hessian, as near separation, take turns.
+        solo = run.hessians > built_before + _SHARED_HESSIANS
+        if solo and run.kind != penalty.POWER:  # a bridge admits columns on suspicion
+            evict(run, columns, rules, lanes, model)
+        _measure(run, columns, rules, lanes, model.vectors[BOUND], solo)
         first, last = _running(run, lanes.info)
         if first == last:
             if _check_all_columns(run, columns, rules, lanes):
                 continue
             break
-        if run.hessians > built_before + _SHARED_HESSIANS:
-            last = first + 1  # the lanes are too unlike to share one, as near separation
+        last = first + 1 if solo else last
         known = run.working
         admit(run, columns, rules, lanes.gradient, lanes.excess, lanes.coef.shape[1])
         for b in range(run.lanes):

@@ -176,18 +176,17 @@ def _lane_count(p: int, n: int, loss: Loss, job: Job) -> int:
     sequential = job.form.kind not in (penalty.LINEAR, penalty.TRUNCATED) or not loss.is_smooth
     if sequential or n * p <= SMALL:
         return 1
-    import os
     if n < 5 * p:  # the Hessian changes fast along a wide path, so fewer lanes can share it
-        return min(int(os.environ.get("BW",8)), len(job.lams))
+        return min(8, len(job.lams))
     # Lanes are as long as the columns, so on large data they are kept to a share of the design.
-    return min(int(os.environ.get("BT",17)), max(p // 8, 2_000_000 // n, 2), len(job.lams))
+    return min(17, max(p // 8, 2_000_000 // n, 2), len(job.lams))
 
 
 def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
     lanes = Lanes(
         info=np.zeros(count + 1, state.LANE),
         pieces=np.empty((count, room), penalty.PIECE),
-        coef=np.zeros((count + 1, room)),
+        coef=np.zeros((2 * count + 1, room)),
         trial=np.zeros((count, room)),
         gradient=np.zeros((count + 1, p)),
         score=np.empty((count + 1, n)),
@@ -199,7 +198,7 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
         vectors=np.zeros((VECTOR_ROWS, room)),
         factor=np.empty(room * room),
         active=np.empty(room, np.int64),
-        status=np.zeros(3, np.int32),
+        status=np.zeros(1, np.int32),
     )
     return lanes, model
 
@@ -216,7 +215,7 @@ def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) ->
         run[name] = value
     run["working"] = run["watched"] = run["recorded"] = len(seated)
     working_set.seat(columns, seated, lanes.gradient, lanes.excess)
-    lanes.coef[-1, : len(seated)] = job.start[seated]
+    lanes.coef[len(lanes.trial), : len(seated)] = job.start[seated]
     if not loss.is_smooth:
         loss.data.rows[data.EXTRA] = 0.0
 
@@ -224,8 +223,8 @@ def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) ->
     fits = (len(taus), len(job.lams))
     output = Output(np.zeros((*fits, room)), np.zeros(fits, state.OUTCOME), np.full(p, -1))
     output.place[seated] = np.arange(len(seated))
-    grid, lasso = np.array([job.lams, job.tols], float), np.zeros(lanes.trial.shape)
-    arguments = (loss.data, columns, job.rules, lanes, model, grid, taus, lasso, output)
+    grid = np.array([job.lams, job.tols], float)
+    arguments = (loss.data, columns, job.rules, lanes, model, grid, taus, output)
     work = n * p * min(p, 100) * output.outcomes.size * (1 if loss.is_smooth else 30)
     if work < _QUICK:
         driver.follow_path(settings, *arguments)
@@ -233,7 +232,6 @@ def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) ->
         if not driver.follow_path.signatures:  # compile here, where Ctrl-C stops it
             driver.follow_path(settings, *arguments[:5], np.empty((2, 0)), *arguments[6:])
         _interruptibly(settings, arguments)
-    global DEBUG; DEBUG = (int(run["evaluations"]), int(run["hessians"]), int(run["working"]), *model.status[1:].tolist(), int((output.outcomes["status"]>2).sum()))
     return None if run["full"] else output
 
 

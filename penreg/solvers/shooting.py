@@ -210,7 +210,6 @@ def _newton_step(model: Model, pieces: Array, coef: Array) -> bool:
         count = _newton_system(model, pieces, coef, concave, jitter)
         if count == 0 or jitter > 1.0:
             return False
-        model.status[2] += 1
         if solve_positive(model.factor, count, solution, model.status):
             break
         concave, jitter = False, jitter if concave else jitter * 1e3
@@ -288,7 +287,6 @@ def minimize(model: Model, pieces: Array, coef: Array, tol: float) -> None:
         copy(coef, vectors[_STEP])
         copy(vectors[SLOPE, :k], vectors[_STEP + 1])
         worst, updated = _sweep(model, pieces, coef, tol)
-        model.status[1] += 1
         if not worst > tol:
             return
         first = worst if spent == 0 else first

@@ -43,6 +43,7 @@ RUN = np.dtype(
         ("built", np.int64),  # columns that the Hessian covers
         ("damping", np.float64),  # a multiple of the Hessian, after a bridge's jump has failed
         ("recorded", np.int64),  # columns that some fit of the path has used
+        ("unshrunk", np.bool_),  # large coefficients feel no penalty in the present solve
         ("stale", np.bool_),
         ("full", np.bool_),  # the working set has outgrown its room
         ("interrupted", np.bool_),
@@ -101,7 +102,10 @@ class Columns(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """One row a lane. The last row holds the solution from which a block starts."""
+    """One row a lane, and then one for the solution from which a block starts.
+
+    After that, `coef` has one more row a lane, for the lasso fit from which TLP starts.
+    """
 
     info: Array
     pieces: Array

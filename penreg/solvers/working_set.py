@@ -123,24 +123,30 @@ def admit(
 
 @kernel
 def evict(run: Any, columns: Columns, rules: Array, lanes: Lanes, model: Model) -> None:
-    """Between blocks, drop the zero groups from the working set, if they are many."""
-    coef, hessian, kept, bound = lanes.coef[-1], model.hessian, model.active, model.vectors[BOUND]
+    """Drop from the working set the groups that are zero in every lane, if they are many."""
+    coef, hessian, kept, bound = lanes.coef, model.hessian, model.active, model.vectors[BOUND]
+    if columns.data.shape[1] > 20 * run.working:  # long columns cost more to move than to keep
+        return
     count = j = 0
     while j < run.working:
         rule = rules[columns.order[j]]
-        if norm(coef, j, rule.size) > 0.0 or rule.weight == 0.0:
-            for i in range(j, j + rule.size):
-                kept[count] = i
-                count += 1
+        used = rule.weight == 0.0
+        for b in range(len(coef)):
+            used = used or norm(coef[b], j, rule.size) > 0.0
+        for i in range(j, j + rule.size * used):
+            kept[count] = i
+            count += 1
         j += rule.size
-    # Moving long columns costs more than their place in the Hessian does.
-    if 0.8 * run.working < count + 10 or columns.data.shape[1] > 20 * run.working:
+    if 0.8 * run.working < count + 10:
         return
     for a in range(count):
-        _swap(columns, lanes.gradient, lanes.excess, a, kept[a])
-        coef[a], bound[a] = coef[kept[a]], bound[kept[a]]
+        j = kept[a]
+        _swap(columns, lanes.gradient, lanes.excess, a, j)
+        bound[a] = bound[j]
+        for b in range(len(coef)):
+            coef[b, a], coef[b, j] = coef[b, j], coef[b, a]
+        for b in range(run.lanes):
+            lanes.pieces[b, a] = lanes.pieces[b, j]
         for b in range(count):
-            hessian[a, b] = hessian[kept[a], kept[b]]
-    for j in range(count, run.working):
-        coef[j] = 0.0
+            hessian[a, b] = hessian[j, kept[b]]
     run.working, run.built = count, count if run.built == run.working else 0
