@@ -80,19 +80,25 @@ def kernel(function: F, **options: Any) -> F:
 
 
 def strict_kernel(function: F) -> F:
-    """Compile a small kernel whose order of arithmetic matters."""
+    """Compile a kernel whose order of arithmetic matters."""
+    return kernel(function, fastmath={"contract"})
+
+
+def inlined_kernel(function: F) -> F:
+    """Compile a strict kernel into its callers, so that their loops over it vectorize."""
     return kernel(function, fastmath={"contract"}, forceinline=True)
 
 
 def entry(function: F) -> F:
     """Compile a function, or a kernel, that Python calls; and cache it on disk."""
-    function = getattr(function, "py_func", function)
+    fastmath = getattr(function, "targetoptions", _OPTIONS)["fastmath"]
+    function, options = getattr(function, "py_func", function), _OPTIONS | {"fastmath": fastmath}
     # numba's cache misses edits to a callee in another file; it does see the name.
     function.__qualname__ += f"_{_FINGERPRINT}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)
 
 
 class _Watcher(event.Listener):

@@ -12,7 +12,7 @@ slot has its own, and running sums are rescaled from one slot to the next.
 
 import math
 
-from penreg._compile import entry, kernel
+from penreg._compile import entry, kernel, strict_kernel
 from penreg._typing import Array
 from penreg.losses.data import CURVATURE, OFFSET, RESPONSE, RISK, SCRATCH, WEIGHT, LossData
 from penreg.losses.elementary import exp, log
@@ -23,58 +23,85 @@ ENTER, LEAVE, HEAD = range(3)
 # Rows of `LossData.slots`. EVENTS is 0 in the slot that closes a stratum.
 # FRACTION is the share of tied events that Efron's rule has removed. CARRY is
 # the factor on the last slot's sum. The last two come in pairs, like CURVATURE.
-EVENTS, FRACTION, SUMS, TIES, LEVEL = range(5)
-CARRY, SHARPNESS, SLOT_ROWS = 5, 7, 9
+EVENTS, FRACTION, SUMS, FINE, TIES, LEVEL = range(6)
+CARRY, SHARPNESS, SLOT_ROWS = 6, 8, 10
 TINY = 1e-150
 _STEEP = 200.0
-# Rows that leave are subtracted, so a sum this far below an earlier one has lost its digits.
-_CANCELLED = 1e-11
+# With delayed entry, a sum this far below an earlier one has lost its digits.
+_CANCELLED = 1e-20
 
 
 @kernel
+def _splitter(values: Array) -> float:
+    """Return c such that all sums of the coarse parts `(value + c) - c` are exact.
+
+    Delayed entry subtracts what was added. Summing coarse and fine parts apart
+    keeps small risks from being lost beside large ones that have left.
+    """
+    total = 0.0
+    for i in range(len(values)):
+        total += abs(values[i])
+    return 4.0 * total
+
+
+@strict_kernel
 def sum_over_risk_sets(loss: LossData, values: Array, keep: int) -> None:
     """Sum `values` over each slot's risk set, into the slots' SUMS row."""
-    enter, knobs, slots = loss.links[ENTER], loss.knobs[0], loss.slots
-    sums, ties, carry = slots[SUMS], slots[TIES], slots[CARRY + keep]
+    enter, leave, knobs, slots = loss.links[ENTER], loss.links[LEAVE], loss.knobs[0], loss.slots
+    sums, fine, ties, carry = slots[SUMS], slots[FINE], slots[TIES], slots[CARRY + keep]
     for s in range(len(sums)):
-        sums[s] = ties[s] = 0.0
-    for i in range(len(values)):
-        sums[enter[i]] += values[i]
-    if knobs.delayed or knobs.tied:
-        leave, died = loss.links[LEAVE], loss.rows[RESPONSE]
+        sums[s] = fine[s] = 0.0
+    if knobs.delayed:
+        splitter = _splitter(values)
         for i in range(len(values)):
-            sums[leave[i]] -= values[i]
-            ties[enter[i]] += values[i] * died[i]
-    running = 0.0
+            coarse = (values[i] + splitter) - splitter
+            sums[enter[i]] += coarse
+            sums[leave[i]] -= coarse
+            fine[enter[i]] += values[i] - coarse
+            fine[leave[i]] -= values[i] - coarse
+    else:
+        for i in range(len(values)):
+            sums[enter[i]] += values[i]
+    running = rest = 0.0
     for s in range(len(sums)):
         running = running * carry[s] + sums[s] if carry[s] else 0.0
-        sums[s] = running
+        rest = rest + fine[s] if carry[s] else 0.0
+        sums[s] = running + rest
     if knobs.tied:
-        head, fraction = loss.links[HEAD], slots[FRACTION]
+        head, fraction, died = loss.links[HEAD], slots[FRACTION], loss.rows[RESPONSE]
+        for s in range(len(sums)):
+            ties[s] = 0.0
+        for i in range(len(values)):
+            ties[enter[i]] += values[i] * died[i]
         for s in range(len(sums)):
             sums[s] -= fraction[s] * ties[head[s]]
 
 
-@kernel
+@strict_kernel
 def sum_while_at_risk(loss: LossData, out: Array, keep: int) -> None:
     """Sum the slots' SUMS row over the slots at which each row is at risk."""
-    enter, knobs, slots = loss.links[ENTER], loss.knobs[0], loss.slots
-    sums, ties, carry = slots[SUMS], slots[TIES], slots[CARRY + keep]
+    enter, leave, knobs, slots = loss.links[ENTER], loss.links[LEAVE], loss.knobs[0], loss.slots
+    sums, fine, ties, carry = slots[SUMS], slots[FINE], slots[TIES], slots[CARRY + keep]
     if knobs.tied:
         head, fraction = loss.links[HEAD], slots[FRACTION]
         for s in range(len(sums)):
             ties[s] = 0.0
             ties[head[s]] += fraction[s] * sums[s]
-    running = 0.0
+    splitter = _splitter(sums) if knobs.delayed else 0.0
+    running = rest = 0.0
     for s in range(len(sums) - 1, -1, -1):
-        sums[s] = running + sums[s] if carry[s] else 0.0
+        coarse = (sums[s] + splitter) - splitter
+        fine[s] = rest = rest + (sums[s] - coarse) if carry[s] else 0.0
+        sums[s] = running + coarse if carry[s] else 0.0
         running = sums[s] * carry[s]
-    for i in range(len(out)):
-        out[i] = sums[enter[i]]
     if knobs.delayed or knobs.tied:
-        leave, died, share = loss.links[LEAVE], loss.rows[RESPONSE], 1.0 if knobs.tied else 0.0
+        died = loss.rows[RESPONSE]
         for i in range(len(out)):
-            out[i] -= sums[leave[i]] + share * ties[enter[i]] * died[i]
+            out[i] = (sums[enter[i]] - sums[leave[i]]) + (fine[enter[i]] - fine[leave[i]])
+            out[i] -= ties[enter[i]] * died[i]
+    else:
+        for i in range(len(out)):
+            out[i] = sums[enter[i]]
 
 
 @kernel

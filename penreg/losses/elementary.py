@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from penreg._compile import strict_kernel
+from penreg._compile import inlined_kernel
 
 _LOG2 = math.log(2.0)
 _LOG2_HEAD = float(np.float32(_LOG2))  # short, so that its multiples are exact
@@ -19,7 +19,7 @@ _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _INTEGER_SHIFT = 2.0**52  # adding it leaves a small integer in the low bits
 
 
-@strict_kernel
+@inlined_kernel
 def exp(x: float) -> float:
     """Return e**x, with x held to the range of normal doubles."""
     x = 708.0 if x > 708.0 else x
@@ -33,7 +33,7 @@ def exp(x: float) -> float:
     return total * np.int64(exponent << 52).view(np.float64)
 
 
-@strict_kernel
+@inlined_kernel
 def log(x: float) -> float:
     """Return the logarithm of a positive normal double."""
     bits = np.float64(x).view(np.int64)
