@@ -43,8 +43,12 @@ def overhead(runs):
 
     births = penreg.datasets.load("birthwt")
     own = timed(lambda: str(penreg.PenalizedGLM.from_formula(FORMULA, births).fit().summary()))
-    other = timed(lambda: str(smf.glm(FORMULA, births, family=sm.families.Binomial()).fit().summary()))
-    show("birthwt: formula, tuned TLP, summary", "one statsmodels GLM", medians(runs, a=own, b=other))
+    other = timed(
+        lambda: str(smf.glm(FORMULA, births, family=sm.families.Binomial()).fit().summary())
+    )
+    show(
+        "birthwt: formula, tuned TLP, summary", "one statsmodels GLM", medians(runs, a=own, b=other)
+    )
 
     for family in ("gaussian", "binomial"):
         cell = Cell(family, 500, 10_000)

@@ -26,7 +26,11 @@ def lasso(runs):
     names = ("penreg", "KKT", "glmnet", "KKT", "adelie", "KKT")
     header("Lasso paths", "Cell", *names, "Times faster")
     ratios = []
-    with tempfile.TemporaryDirectory() as folder, Peer.glmnet(folder) as r, Peer.adelie(folder) as a:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Peer.glmnet(folder) as r,
+        Peer.adelie(folder) as a,
+    ):
         for cell in main_cells():
             r.load(cell)
             a.load(cell)
@@ -41,7 +45,12 @@ def lasso(runs):
 
 
 def concave(runs):
-    header("SCAD, MCP and TLP paths", "Cell", "glmnet's lasso", *(f"{n} (times faster)" for n in CONCAVE))
+    header(
+        "SCAD, MCP and TLP paths",
+        "Cell",
+        "glmnet's lasso",
+        *(f"{n} (times faster)" for n in CONCAVE),
+    )
     ratios = {name: [] for name in CONCAVE}
     warnings.simplefilter("ignore", SeparationWarning)  # the table shows where a path ends early
     with tempfile.TemporaryDirectory() as folder, Peer.glmnet(folder) as r:

@@ -28,7 +28,10 @@ def medians(runs, **contestants):
 
 
 def row(*cells):
-    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else c for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else c for c in cells) + " |",
+        flush=True,
+    )
 
 
 def header(title, *names):

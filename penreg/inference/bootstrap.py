@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Experiment:
     eta: Array
     size: float
     dispersion: float
-    nuisance: dict[str, float | None]
+    nuisance: dict[str, Any]
 
     def draw(self, rng: np.random.Generator) -> tuple[Sample, Recipe]:
         """Return a new sample, and the recipe with any fold labels following its rows."""

@@ -242,7 +242,7 @@ class CoxLoss(Loss):
         for stratum in np.unique(strata):
             rows = strata == stratum
             death[rows] = _time_reached(fitted, stratum, budget[0, rows], -np.inf)
-            later = np.inf
+            later: Array | float = np.inf
             if limits is not None:
                 later = _time_reached(limits, stratum, budget[1, rows], self.time[rows])
             limit[rows] = np.minimum(later, self.time[rows].max())

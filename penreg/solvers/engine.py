@@ -153,7 +153,10 @@ class Engine:
         data = self.problem.front(free)
         if self.loss.shift_invariant:
             level *= self.loss.effective_nobs / self.loss.nobs
-        curvatures, directions = linalg.eigh(self.loss.information(eta, data), gram)
+        information = self.loss.information(eta, data)
+        if not np.isfinite(information).all():  # the estimates have left the range of doubles
+            return np.sort(free[free != self.problem.intercept])
+        curvatures, directions = linalg.eigh(information, gram)
         flat = curvatures < level
         if fit.status == CONVERGED:
             steps = (

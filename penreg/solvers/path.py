@@ -154,9 +154,9 @@ def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
     weights = job.rules["weight"][used]
     unshrunk = (weights == 0) | ((job.lams[step] == 0)[:, None] & (weights < math.inf))
     coef[unshrunk & (coef == 0)] = KEPT_ZERO
-    facts = (found[name].copy() for name in ("loss", "violation", "status"))
+    facts = {name: found[name].copy() for name in found.dtype.names}
     shapes = np.array(job.shapes)[branch]
-    return Fits(used, coef, *facts, job.lams[step], shapes, branch, step)
+    return Fits(used, coef, **facts, lam=job.lams[step], shape=shapes, branch=branch, step=step)
 
 
 def _first_columns(job: Job) -> Array:
@@ -229,7 +229,9 @@ def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) ->
     if work < _QUICK:
         driver.follow_path(settings, *arguments)
     else:
-        if not driver.follow_path.signatures:  # compile here, where Ctrl-C stops it
+        if not getattr(
+            driver.follow_path, "signatures", True
+        ):  # compile here, where Ctrl-C stops it
             driver.follow_path(settings, *arguments[:5], np.empty((2, 0)), *arguments[6:])
         _interruptibly(settings, arguments)
     return None if run["full"] else output
@@ -245,10 +247,12 @@ def _interruptibly(settings: Array, arguments: tuple[Any, ...]) -> None:
         finally:
             finished.set()
 
-    threading.Thread(target=work, daemon=True).start()
+    thread = threading.Thread(target=work, daemon=True)
     try:
+        thread.start()
         while not finished.wait(0.2):
             pass
     finally:
         settings["interrupted"] = True
-        finished.wait()
+        if thread.ident is not None:
+            finished.wait()

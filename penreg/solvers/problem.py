@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
@@ -169,7 +169,7 @@ class Problem:
 
         Without `shift` the map is linear, as a covariance needs.
         """
-        extra = [] if self.intercept is None else [[self.intercept]]
+        extra: list[Any] = [] if self.intercept is None else [[self.intercept]]
         extra += [members for members, _ in self._rotations if np.isin(members, columns).any()]
         wide = np.unique(np.concatenate([columns, *extra]))
         params = np.zeros((*coef.shape[:-1], len(wide)))

@@ -70,6 +70,8 @@ class Rule(Named):
             return False
         if fits.size[best] < len(task.usable) and not task.has_ridge:
             return True
+        if best in last and task.is_heavily_shrunk(fits.lam[best], fits.shape[best]):
+            return True
         earlier = curve.score[max(best - 10, 0)]
         return best in last and bool(earlier - curve.score[best] > 1e4 * curve.resolution)
 

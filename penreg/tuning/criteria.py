@@ -66,6 +66,8 @@ class Criterion(Rule):
     """Base of the rules that score a fit by its loss and its size."""
 
     pointwise: ClassVar[bool] = True
+    #: The score falls to its bound with the loss, whatever the size.
+    logarithmic: ClassVar[bool] = False
 
     def costs(self, task: Task) -> tuple[float, float]:
         """Return the cost of any coefficient, and the further cost of a penalized one."""
@@ -80,13 +82,13 @@ class Criterion(Rule):
     def max_size(self, task: Task) -> float:
         """Return the guard against saturation, where D falls without bound."""
         n, p = task.loss.nobs, task.n_candidates + len(task.forced)
+        guard, events = math.inf, task.loss.effective_nobs
         if p - (task.problem.intercept is not None) >= n:
-            guard = n / math.log(max(n, 3))
-        elif p > 0.8 * n and (task.deviance.logarithmic or task.loss.saturates):
-            guard = n / 2
-        else:
-            return math.inf
-        return max(math.floor(guard), len(task.forced) + 1)
+            guard = n // math.log(max(n, 3))
+        unbounded = self.logarithmic or task.deviance.logarithmic or task.loss.saturates
+        if p > 0.8 * events and unbounded and (guard == math.inf or events < n):
+            guard = min(guard, events // 2)
+        return max(guard, len(task.forced) + 1)
 
     def limits(self, task: Task, limits: Limits) -> Limits:
         """End past the guard, or where even the unpenalized loss could not pay for the size."""
@@ -233,6 +235,7 @@ class GCV(Criterion):
 
     names: ClassVar[tuple[str, ...]] = ("gcv",)
     column: ClassVar[str] = "gcv"
+    logarithmic: ClassVar[bool] = True
 
     def costs(self, task: Task) -> tuple[float, float]:
         """Return no cost in units of D, which GCV does not use."""

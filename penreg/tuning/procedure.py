@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from penreg._typing import Array
+from penreg.losses.base import Deviance
 from penreg.losses.glm import GLMLoss
 from penreg.losses.robust import RobustLoss
 from penreg.penalties import TLP, Lasso, Penalty
@@ -16,6 +17,7 @@ from penreg.solvers.problem import Problem, Sample
 from penreg.tuning import search
 from penreg.tuning.base import Rule
 from penreg.tuning.criteria import BIC
+from penreg.tuning.methods import task_class
 from penreg.tuning.pilot import Pilot, fix_nuisance, plain_lasso
 from penreg.tuning.screening import Screen
 from penreg.tuning.search import Choice, Solved
@@ -83,7 +85,8 @@ def prepare(sample: Sample, recipe: Recipe) -> Task:
         penalty = Lasso()
     elif isinstance(penalty, TLP) and penalty.tau is None:
         penalty = penalty.with_default_tau(pilot.tau_unit(scale))
-    task = Task(pilot.engine, penalty, weights, loss.deviance(scale), recipe.controls, scale)
+    kind = task_class(penalty, recipe.controls.method)
+    task = kind(pilot.engine, penalty, weights, loss.deviance(scale), recipe.controls, scale)
     if recipe.search:
         task = subset_task(task, recipe.search, recipe.rule, partial(_relax, task, pilot))
     task.known_scale, task.screened_from = isinstance(recipe.scale, float), screened_from
@@ -98,6 +101,8 @@ def prepare(sample: Sample, recipe: Recipe) -> Task:
     task.repeat = partial(_prepare_fold, fixed, loss.nuisance())
     if pilot.zero_scale:
         task.alerts["zero scale"] = None
+        # Beside an exact fit, LAD's log(loss) would see nothing but the outliers.
+        task.deviance = Deviance(2 * loss.nobs / loss.nuisance()["scale"] ** 2, False, 0.0)
     if penalty.adaptive:
         _set_initial(task, pilot)
     return task
@@ -131,10 +136,8 @@ def _set_initial(task: Task, pilot: Pilot) -> None:
         if len(separated):
             task.alerts["initial separated"] = separated
     else:
-        task.initial, task.initial_source = (
-            task.problem.standardize_slopes(np.array(source)),
-            "given",
-        )
+        task.initial = task.problem.standardize_slopes(np.array(source))
+        task.initial_source = "given"
 
 
 def run(sample: Sample, recipe: Recipe) -> Choice:

@@ -12,25 +12,16 @@ import numpy as np
 from penreg._typing import Array
 from penreg.losses.base import Deviance, Loss
 from penreg.losses.robust import RobustLoss
-from penreg.penalties import Dantzig, Penalty, kernels
-from penreg.penalties.base import Form, slopes
-from penreg.solvers.dantzig import DantzigProgram
-from penreg.solvers.engine import (
-    NO_START,
-    REQUIRED,
-    Engine,
-    Surface,
-    free_rules,
-    quadratic_surface,
-)
+from penreg.penalties import Penalty, kernels
+from penreg.penalties.base import slopes
+from penreg.solvers.engine import NO_START, REQUIRED, Engine, Surface, free_rules
+from penreg.solvers.grid import fill_gaps, first_lam
 from penreg.solvers.linear import independent, reduce_ridge
-from penreg.solvers.lqa import LQA
 from penreg.solvers.path import MAX_STEPS, SMALL, Fit, Fits, Job, Limits, solve_path
 from penreg.solvers.problem import Problem, Sample
 from penreg.solvers.state import Columns
 
 N_LAM = 100
-LQA_STEPS = 30
 
 
 class Controls(NamedTuple):
@@ -130,9 +121,9 @@ class Task:
         engine, forced = self.engine, self.forced
         if not math.isfinite(engine.start_loss):
             raise ValueError(NO_START)
-        if self.loss.is_smooth and (forced == self.problem.intercept).all():
-            if not len(forced) or abs(engine.start_score.sum()) < 1e-13 * engine.reference:
-                return Fit(engine.start, engine.start_loss)
+        solved = not len(forced) or abs(engine.start_score.sum()) < 1e-13 * engine.reference
+        if solved and self.loss.is_smooth and (forced == self.problem.intercept).all():
+            return Fit(engine.start, engine.start_loss)
         fit = engine.unpenalized(forced)
         if len(fit.aliased):
             self.alerts["aliased"] = fit.aliased
@@ -152,44 +143,32 @@ class Task:
     @cached_property
     def surface(self) -> Surface:
         """What the path descends on."""
-        if self.controls.method != "lsa":
-            return self.engine.surface
-        mle, usable = self._finite_mle(), self.usable
-        hessian = np.zeros((self.problem.p,) * 2)
-        information = self.loss.information(
-            self.engine.predict(mle.coef), self.problem.front(usable)
-        )
-        hessian[np.ix_(usable, usable)] = information
-        pull = hessian @ mle.coef
-        return quadratic_surface(hessian, -pull, mle.loss + 0.5 * pull @ mle.coef)
+        return self.engine.surface
 
-    def _finite_mle(self) -> Fit:
-        if self.mle is None or not self.mle.converged:
-            cause = "more columns than rows" if self.mle is None else "separation"
-            raise ValueError(
-                f'method="{self.controls.method}" starts from the unpenalized fit, which does not '
-                f'exist here because of {cause}. Use method="shooting".'
-            )
-        return self.mle
+    @property
+    def exact_surface(self) -> Surface:
+        """What a returned fit is refined on."""
+        return self.engine.raw
 
     @cached_property
-    def _origin(self) -> tuple[Array, Array]:
-        """The point from which paths start, and the gradient there."""
-        coef, (columns, loss) = self.null.coef, self.surface
-        if self.controls.method == "lsa" and len(self.forced):
-            data, coef = columns.data[columns.position[self.forced]], np.zeros(len(coef))
-            coef[self.forced] = np.linalg.lstsq(data.T, loss.y, rcond=None)[0]
+    def origin(self) -> Array:
+        """The point from which paths start."""
+        return self.null.coef
+
+    @cached_property
+    def _gradient(self) -> Array:
+        """The gradient at the origin."""
+        columns, loss = self.surface
+        eta = self.null_eta if loss is self.loss else columns.predict(self.origin)
         if isinstance(loss, RobustLoss) and not loss.is_smooth:
-            score = loss.subgradient(self.null_eta, self.problem.front(self.forced))
-        else:
-            score = loss.evaluate(self.null_eta if loss is self.loss else columns.predict(coef))[1]
-        return coef, columns.correlate(score)
+            return columns.correlate(loss.subgradient(eta, self.problem.front(self.forced)))
+        return columns.correlate(loss.evaluate(eta)[1])
 
     @cached_property
     def pull(self) -> Array:
         """The size of each column's (or its group's) score at the null fit."""
         floor = 1e-9 * self.engine.reference
-        return np.maximum(self.problem.sizes(self._origin[1]), floor)
+        return np.maximum(self.problem.sizes(self._gradient), floor)
 
     @cached_property
     def gradient_scale(self) -> float:
@@ -200,7 +179,9 @@ class Task:
     def _curvatures(self) -> Array:
         """Each column's curvature at the null fit."""
         columns, loss = self.surface
-        weights = loss.curvature(columns.predict(self._origin[0]))
+        eta = columns.predict(self.origin)
+        # Far from the data a robust loss has no curvature; the quadratic above it always has.
+        weights = loss.ridge_weights(eta) if isinstance(loss, RobustLoss) else loss.curvature(eta)
         return np.einsum("ji,ji,i->j", columns.data, columns.data, weights)[columns.position]
 
     @cached_property
@@ -233,6 +214,10 @@ class Task:
         """Whether the penalty is only quadratic."""
         return self.has_ridge and not any(r["weight"][self.usable].any() for r in self._rules)
 
+    def is_heavily_shrunk(self, lam: float, shape: float) -> bool:
+        """Whether the ridge part still outweighs the data, so that the fit has barely moved."""
+        return self.has_ridge and bool((lam * self.rules(shape)["ridge"] > self._curvatures).any())
+
     @property
     def is_continuous(self) -> bool:
         """Whether the fit moves with lam without jumps."""
@@ -241,26 +226,13 @@ class Task:
     @cached_property
     def lam_max(self) -> Array:
         """The smallest lam that gives the null model, for each distinct set of rules."""
-        pairs = zip(self._rules, self.penalty.shapes, strict=False)
-        return np.array([self._lam_max(rules, self.penalty.form(shape)) for rules, shape in pairs])
-
-    def _lam_max(self, rules: Array, form: Form) -> float:
-        weights = np.maximum(rules["weight"], 1e-3 * rules["ridge"])
-        penalized = (weights > 0) & (weights < math.inf)
-        if not penalized.any():
-            return 1.0
-        pull = np.where(rules["sign"] * self._origin[1] > 0, self.pull.min(), self.pull)[penalized]
-        if form.kind == kernels.POWER:  # invert the barrier; with margin, as curvature drifts
-            q, curvature = form.low, np.maximum(self._curvatures[penalized], 1e-300)
-            jump = pull * (2 - 2 * q) / (curvature * (2 - q))
-            exact = self.surface.loss.is_quadratic
-            pull = (1 + 1e-9 if exact else 1.5) * curvature * jump ** (2 - q) / (2 - 2 * q)
-        top = float((pull / weights[penalized]).max())
-        if self.is_ridge:  # the score has the response's units, but a ridge's lam has not
-            top = max(
-                top, 10 * float((self._curvatures[penalized] / rules["ridge"][penalized]).max())
-            )
-        return top if self.loss.is_smooth else top * (1 + 1e-6)
+        tops, quadratic = [], self.surface.loss.is_quadratic
+        for rules, shape in zip(self._rules, self.penalty.shapes, strict=False):
+            pull = np.where(rules["sign"] * self._gradient > 0, self.pull.min(), self.pull)
+            form = self.penalty.form(shape)
+            tops.append(first_lam(rules, form, pull, lambda: self._curvatures, quadratic))
+        # At lam_max itself, LAD's null model only ties with another.
+        return np.array(tops) * (1.0 if self.loss.is_smooth else 1 + 1e-6)
 
     def _log_step(self, n_lam: int = N_LAM, ratio: float | None = None) -> float:
         ratio = ratio or (
@@ -291,21 +263,10 @@ class Task:
 
     def path(self, grid: Array, limits: Limits) -> Fits:
         """Solve on a grid."""
-        shapes, method = self.penalty.shapes, self.controls.method
-        if method == "lqa" or isinstance(self.penalty, Dantzig):
-            rows = np.broadcast_to(grid, (len(shapes), grid.shape[1]))
-            return Fits.join(
-                [self._one_by_one(*pair, limits) for pair in zip(shapes, rows, strict=True)]
-            )
-        if method == "lsa":
-            limits = Limits(limits.max_size)
-        fits = Fits.join([self._shoot(branch, lams, limits) for branch, lams in enumerate(grid)])
-        if method == "lsa":
-            coefs = (fits.fit(row, self.problem.p).coef for row in range(len(fits)))
-            fits.loss[:] = [self.loss.value(self.engine.predict(coef)) for coef in coefs]
-        return fits
+        return Fits.join([self._shoot(branch, lams, limits) for branch, lams in enumerate(grid)])
 
-    def _job(self, shape: float, lams: Array, tols: Array, start: Array) -> Job:
+    def job(self, shape: float, lams: Array, tols: Array, start: Array) -> Job:
+        """Return the driver's job for one shape."""
         form = self.penalty.form(shape)
         curvature = 1.0
         if form.kind == kernels.POWER:
@@ -319,12 +280,12 @@ class Task:
         """Follow one branch, passing through the default grid where `lams` leave gaps."""
         shape, top = self.penalty.shapes[branch], self.lam_max[branch]
         follows = self.penalty.form(shape).kind not in (kernels.LINEAR, kernels.TRUNCATED)
-        route = _fill_gaps(lams, top, self._log_step() * (1 if follows else 8))
+        route = fill_gaps(lams, top, self._log_step() * (1 if follows else 8))
         small = self.problem.n * self.problem.p <= SMALL or self.surface.loss is not self.loss
         tol = self.controls.tol or (1e-7 if small or not self.loss.is_smooth else 1e-5)
         # Far down the grid the tolerance follows lam, or small effects would drown in it.
         tols = np.maximum(tol * np.minimum(1e3 * route / top, 1.0), min(self.engine.aim, tol))
-        job = self._job(shape, route, tols * self.gradient_scale, self._origin[0])
+        job = self.job(shape, route, tols * self.gradient_scale, self.origin)
         shapes = self.penalty.shapes if len(self._rules) == 1 else (shape,)
         fits = self._solve(self.surface, job._replace(shapes=shapes, limits=limits))
         if len(route) > len(lams):
@@ -350,55 +311,13 @@ class Task:
         fits.columns, fits.coef = self.usable, restore(fits.coef)
         return fits
 
-    def _one_by_one(self, shape: float, lams: Array, limits: Limits) -> Fits:
-        """Solve a branch by one of the methods that work outside the compiled driver."""
-        rules, controls = self.rules(shape), self.controls
-        if controls.method == "lqa":
-            lqa = LQA(self.engine, self._finite_mle().coef, rules, self.penalty.form(shape))
-            tol = (controls.tol or REQUIRED) * self.gradient_scale
-            found = (self._lqa_fit(lqa, shape, lam, tol) for lam in lams)
-        else:
-            program = DantzigProgram(self.engine, self.null, rules["weight"])
-            found = (program.solve(lam) for lam in lams)
-        fits = []
-        for fit in found:
-            fit.shape = shape
-            fits.append(fit)
-            if np.count_nonzero(fit.coef) > limits.max_size:
-                break
-        return Fits.of(fits)
-
-    def _lqa_fit(self, lqa: LQA, shape: float, lam: float, tol: float) -> Fit:
-        """Take the user's k steps, or find the iteration's limit.
-
-        LQA nears a zero only geometrically, so once it has settled, shooting on
-        the columns that are left finds where it is heading.
-        """
-        if self.controls.maxiter:
-            return lqa.solve(lam, tol, self.controls.maxiter)
-        if not self.loss.is_smooth:  # the paper's weights only approximate LAD
-            return lqa.solve(lam, (self.controls.tol or 1e-4) * self.gradient_scale, None)
-        fit = lqa.solve(lam, tol, LQA_STEPS)
-        job = self._job(shape, np.array([lam]), np.array([tol]), fit.coef)
-        rules = job.rules.copy()
-        rules["weight"][self.problem.sizes(fit.coef) == 0] = math.inf
-        job = job._replace(rules=rules, resume=True)
-        return solve_path(*self.engine.raw, job).fit(0, self.problem.p)
-
     def solve_near(self, fit: Fit, lam: float) -> Fit:
         """Solve at `lam` to full accuracy, starting from `fit`."""
-        if self.controls.method == "lqa" or isinstance(self.penalty, Dantzig):
-            if lam != fit.lam:
-                return self._one_by_one(fit.shape, np.array([lam]), Limits()).fit(0, self.problem.p)
-            return fit
         tol = self.controls.tol
         tols = np.array([(tol or self.engine.aim) * self.gradient_scale])
-        job = self._job(fit.shape, np.array([lam]), tols, fit.coef)._replace(resume=True)
-        lsa = self.controls.method == "lsa"
-        fit = self._solve(self.surface if lsa else self.engine.raw, job).fit(0, self.problem.p)
+        job = self.job(fit.shape, np.array([lam]), tols, fit.coef)._replace(resume=True)
+        fit = self._solve(self.exact_surface, job).fit(0, self.problem.p)
         self.engine.judge(fit, (tol or REQUIRED) * self.gradient_scale)
-        if lsa:
-            fit.loss = self.loss.value(self.engine.predict(fit.coef))
         return fit
 
     def slopes(self, fit: Fit, columns: Array) -> Array:
@@ -418,10 +337,13 @@ class Task:
             aliased += dropped
             fit = self.solve_near(fit, fit.lam)
         fit.aliased = np.array([j for j in sorted(set(aliased)) if fit.coef[j] == 0], int)
-        if self.controls.method != "lsa":
-            kept = np.flatnonzero(fit.coef)
-            fit.separated = self.engine.diverging(fit, kept[self.slopes(fit, kept) == 0])
+        fit.separated = self.separated(fit)
         return fit
+
+    def separated(self, fit: Fit) -> Array:
+        """Return the columns of `fit` that no penalty keeps from running to infinity."""
+        kept = np.flatnonzero(fit.coef)
+        return self.engine.diverging(fit, kept[self.slopes(fit, kept) == 0])
 
     def _drop_collinear(self, fit: Fit) -> list[int]:
         """Move along flat directions, which change neither the fit nor the penalty, to a zero."""
@@ -442,16 +364,3 @@ class Task:
             fit.coef[kept] += move / max(reach.max(), 1.0)
             fit.coef[kept[stop]] = 0.0
             dropped.append(int(kept[stop]))
-
-
-def _fill_gaps(lams: Array, top: float, log_step: float) -> Array:
-    """Add the values `top * exp(k * log_step)` that fall in wide gaps of the falling `lams`."""
-    lowest = lams[-1] if lams[-1] > 0 else min(1e-3 * top, lams[lams > 0].min(initial=top))
-    logs = np.log(np.append(top, np.maximum(lams, lowest)) / top)
-    wide = np.diff(logs) < 1.001 * log_step
-    if not wide.any():
-        return lams
-    steps = log_step * np.arange(1, math.floor(max(logs[-1], -40.0) / log_step) + 1)
-    gap = np.minimum(np.searchsorted(-logs[1:], -steps - 1e-9), len(lams) - 1)
-    extra = steps[wide[gap] & (steps > logs[1:][gap] + 1e-9)]
-    return np.sort(np.append(lams, top * np.exp(extra)))[::-1].copy()

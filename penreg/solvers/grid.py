@@ -1,0 +1,47 @@
+"""Where a grid of lam starts, and the route by which given values are reached."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from penreg._typing import Array
+from penreg.penalties import kernels
+from penreg.penalties.base import Form
+
+
+def first_lam(
+    rules: Array, form: Form, pull: Array, curvatures: Callable[[], Array], quadratic: bool
+) -> float:
+    """Return the smallest lam at which no column leaves zero, given each one's `pull`.
+
+    A ridge never gives zeros, so it starts where a thousandth of it as a lasso would.
+    """
+    weights = np.maximum(rules["weight"], 1e-3 * rules["ridge"])
+    penalized = (weights > 0) & (weights < math.inf)
+    if not penalized.any():
+        return 1.0
+    pull = pull[penalized]
+    if form.kind == kernels.POWER:  # invert the barrier; with margin, where curvature drifts
+        q, curvature = form.low, np.maximum(curvatures()[penalized], 1e-300)
+        jump = pull * (2 - 2 * q) / (curvature * (2 - q))
+        pull = (1 + 1e-9 if quadratic else 1.5) * curvature * jump ** (2 - q) / (2 - 2 * q)
+    top = float((pull / weights[penalized]).max())
+    if rules["weight"][penalized].any():
+        return top
+    # The score has the response's units, but a ridge's lam has not: keep it within reach.
+    halving = float((curvatures()[penalized] / rules["ridge"][penalized]).max())
+    return min(max(top, 10 * halving), 1e5 * halving)
+
+
+def fill_gaps(lams: Array, top: float, log_step: float) -> Array:
+    """Add the values `top * exp(k * log_step)` that fall in wide gaps of the falling `lams`."""
+    lowest = lams[-1] if lams[-1] > 0 else min(1e-3 * top, lams[lams > 0].min(initial=top))
+    logs = np.log(np.maximum(lams, lowest) / top)
+    wide = logs - np.concatenate([[0.0], logs[:-1]]) < 1.001 * log_step
+    if not wide.any():
+        return lams
+    steps = log_step * np.arange(1, math.floor(max(logs[-1], -40.0) / log_step) + 1)
+    gap = np.minimum(np.searchsorted(-logs, -steps - 1e-9), len(lams) - 1)
+    extra = steps[wide[gap] & (steps > logs[gap] + 1e-9)]
+    return np.sort(np.append(lams, top * np.exp(extra)))[::-1].copy()

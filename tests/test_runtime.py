@@ -1,0 +1,100 @@
+"""Compilation, interruption and memory, as a user meets them."""
+
+import _thread
+import os
+import subprocess
+import sys
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+from numba.core import event
+from numpy.testing import assert_array_equal
+
+from oracles import simulate
+from penreg import PenalizedGLM, _compile
+from penreg.solvers import driver
+
+
+def test_a_new_process_loads_the_solver_from_disk():
+    simulate("gaussian").model().fit()
+    code = (
+        "import penreg, penreg.solvers.driver as d;"
+        "penreg.PenalizedGLM.from_formula('low ~ lwt + ht', penreg.datasets.load('birthwt')).fit();"
+        "print(len(d.follow_path.stats.cache_hits), len(d.follow_path.stats.cache_misses))"
+    )
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    assert subprocess.check_output([sys.executable, "-c", code], text=True, env=env) == "1 0\n"
+
+
+def test_one_compiled_driver_serves_every_model_and_array():
+    for kind in ("gaussian", "binomial", "cox", "lad"):
+        for p in (1, 5):
+            case = simulate(kind, 60, p)
+            case.X = np.asfortranarray(case.X) if p > 1 else case.X
+            case.X.flags.writeable = False
+            case.model().fit("scad")
+    assert len(driver.follow_path.signatures) == 1
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_compiling_says_so_only_at_a_terminal(terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    with event.trigger_event("numba:compile", {"dispatcher": driver.follow_path, "args": ()}):
+        pass
+    assert capsys.readouterr().err.count("compiling the solver") == terminal
+
+
+def test_without_a_writable_cache_kernels_compile_uncached(monkeypatch):
+    njit = numba.njit
+
+    def no_cache(cache=False, **options):
+        if cache:
+            raise RuntimeError("cannot cache function: no locator available")
+        return njit(**options)
+
+    monkeypatch.setattr(numba, "njit", no_cache)
+    assert _compile.entry(lambda x: x + 1)(2) == 3
+
+
+def test_ctrl_c_stops_the_compiled_loop(monkeypatch):
+    model, follow_path, runs = simulate("poisson", 300, 3000).model(), driver.follow_path, []
+    model.fit("lasso", lam=0.5)
+
+    def interrupted_at_the_start(settings, *arguments):
+        runs.append(settings)
+        if threading.current_thread() is not threading.main_thread():
+            _thread.interrupt_main()
+        follow_path(settings, *arguments)
+
+    monkeypatch.setattr(driver, "follow_path", interrupted_at_the_start)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit_path("tlp", n_lam=2000)
+    assert runs[-1]["interrupted"][0]
+    assert runs[-1]["done"][0] < 2000
+
+
+def test_threads_can_share_a_model():
+    model = simulate("binomial", 2000, 40).model()
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda _: model.fit("scad").params, range(4)))
+    for params in found:
+        assert_array_equal(params, found[0])
+
+
+@pytest.mark.parametrize("penalty", ["tlp", "alasso", "ridge", "elastic_net"])
+def test_a_wide_fit_allocates_nothing_of_size_p_by_p(penalty):
+    rng, p = np.random.default_rng(0), 20_000
+    x = rng.normal(size=(40, p))
+    model = PenalizedGLM(5 * x[:, 0] + rng.normal(size=40), x)
+    tracemalloc.start()
+    try:
+        summary = str(model.fit(penalty).summary())
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert "x1 " in summary
+    assert peak < p * p * 8 / 10
