@@ -19,6 +19,7 @@ from penreg.tuning.task import Task
 
 COV_TYPES = ("sandwich", "nonrobust", "fan_li", "HC0", "HC1", "HC3", "cluster")
 MODEL_BASED = ("nonrobust", "fan_li")
+_VANISHED = 1e-60  # the root of an information that separation has all but underflowed
 
 
 class Covariance(NamedTuple):
@@ -74,7 +75,8 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
         meat = _row_meat(loss, eta, data, inverse if guarded else None, corrected, dispersion)
     if cov_type == "HC1":
         meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size)
-    root = square_root(bread @ meat @ bread.T)
+    # Near separation the bread is huge, and rounding would leave the whole product indefinite.
+    root = np.linalg.qr(square_root(meat) @ bread.T, mode="r")
     root = root if restore is None else restore(root)
     return Covariance(problem.unstandardize(kept, root, shift=False)[1], dispersion)
 
@@ -82,7 +84,7 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
 def _inverse(matrix: Array) -> Array | None:
     """Invert a positive matrix; None if it is singular."""
     scale = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
-    if not (scale > 0).all() or not independent(matrix / scale / scale[:, None]).all():
+    if not (scale > _VANISHED).all() or not independent(matrix / scale / scale[:, None]).all():
         return None
     return np.linalg.inv(matrix / scale / scale[:, None]) / scale / scale[:, None]
 

@@ -12,7 +12,7 @@ from penreg._messages import choose
 from penreg._options import whole
 from penreg._parallel import run_all
 from penreg._typing import Array
-from penreg.solvers.path import Fits
+from penreg.solvers.path import Fits, Limits
 from penreg.solvers.problem import Sample
 from penreg.solvers.state import CONVERGED, SATURATED
 from penreg.tuning.base import Curve, Rule, best_row
@@ -132,7 +132,11 @@ def _score_fold(
 ) -> tuple[Array, float, bool]:
     """Return the held-out loss at each place of the grid, the fold's weight, and any failure."""
     task = repeat(sample.take(fold.train, fold.train_counts))
-    fits = task.path(grid[:, : places[1].max() + 1], task.saturation(default_grid=False))
+    grid = grid[:, : places[1].max() + 1]
+    fits = task.path(grid, task.saturation(default_grid=False))
+    if len(np.unique(fits.branch)) < len(task.penalty.shapes):
+        # The fold separated above the grid's first value, which left a shape without any fit.
+        fits = task.path(grid, Limits())
     columns, params = task.problem.unstandardize(fits.columns, fits.coef)
     whole_loss = replace(sample.loss, **task.loss.nuisance())
     train = whole_loss.take(fold.train, fold.train_counts)
