@@ -23,6 +23,7 @@ model = penreg.PenalizedGLM.from_formula("low ~ . - bwt", penreg.datasets.load("
 lasso, tlp = model.fit("lasso", tune="cv"), model.fit("tlp")
 save(lasso.path.plot(), "path")
 save(lasso.path.plot_tuning(), "tuning")
+save(tlp.path.plot(), "birthwt_path")
 save(tlp.path.plot_tuning(), "heat_map")
 save(tlp.bootstrap(reps=200).plot(), "selection")
 
@@ -30,6 +31,7 @@ pbc = penreg.datasets.load("pbc").dropna()
 cox = penreg.PenalizedCoxPH.from_formula("Surv(time, status == 2) ~ . - id", pbc)
 hazards = cox.fit("alasso", tune="gcv")
 save(hazards.plot(), "forest")
+save(hazards.path.plot_tuning(), "pbc_tuning")
 typical = pbc.groupby("stage").median(numeric_only=True).reset_index()
 save(hazards.plot_survival(typical.rename(lambda row: f"stage {row + 1}")), "survival")
 

@@ -1,0 +1,8 @@
+"""The README's example: select the risk factors of a low birth weight."""
+
+import penreg
+
+births = penreg.datasets.load("birthwt")
+formula = "low ~ age + lwt + race + smoke + ptl + ht + ui + ftv"
+res = penreg.PenalizedGLM.from_formula(formula, births).fit(penalty="tlp")
+print(res.summary())
