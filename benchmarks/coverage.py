@@ -21,7 +21,7 @@ from benchmarks.replicate.simulation import (
     warnings_note,
 )
 
-REPS, BOOTSTRAP_REPS, DRAWS = 500, 70, 100
+REPS, BOOTSTRAP_REPS, DRAWS = 500, 50, 100
 
 DESIGNS = {
     "linear": Design("gaussian", 200, THREE_OF_EIGHT, intercept=True),

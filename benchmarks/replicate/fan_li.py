@@ -51,14 +51,14 @@ SELECTION = [Measure("MRME, %", "relative", np.median, digits=1, unit=100), coun
 ERRORS = standard_errors((1, 2, 5), robust_sd, np.median)
 
 TABLES = [
-    Table("3", "linear regression", trial, LINEAR, SELECTION, 200),
-    Table("4", "standard errors, linear regression", trial, LARGEST, ERRORS, 200),
+    Table("3", "linear regression", trial, LINEAR, SELECTION, 100),
+    Table("4", "standard errors, linear regression", trial, LARGEST, ERRORS, 100),
     Table("5", "robust regression", trial, ROBUST, SELECTION, 100),
     Table("6", "standard errors, robust regression", trial, ROBUST, ERRORS, 100),
-    Table("7", "logistic regression", trial, LOGISTIC, SELECTION, 200),
-    Table("8", "standard errors, logistic regression", trial, LOGISTIC, ERRORS, 200),
-    Table("9", "Poisson regression", trial, POISSON, SELECTION, 200),
-    Table("10", "standard errors, Poisson regression", trial, POISSON, ERRORS, 200),
+    Table("7", "logistic regression", trial, LOGISTIC, SELECTION, 100),
+    Table("8", "standard errors, logistic regression", trial, LOGISTIC, ERRORS, 100),
+    Table("9", "Poisson regression", trial, POISSON, SELECTION, 100),
+    Table("10", "standard errors, Poisson regression", trial, POISSON, ERRORS, 100),
 ]
 
 

@@ -95,13 +95,13 @@ def stages_table(key: str, n: int) -> Table:
     """Return Table 5 or 6."""
     designs = settings((0.0, 0.5), (n,), 20, (2, 10))
     title = f"model errors of the two stages, n = {n}, p = 20"
-    return Table(key, title, two_stages, designs, STAGES, 60, PUBLISHED_REPS)
+    return Table(key, title, two_stages, designs, STAGES, 50, PUBLISHED_REPS)
 
 
 TABLES = [
-    selection_table("1", 20, (2, 4, 10), reps=100, cv=True),
-    selection_table("2", 20, (12, 14, 16), reps=50, cv=False),
-    selection_table("3", 40, (4, 8, 20), reps=50, cv=False),
+    selection_table("1", 20, (2, 4, 10), reps=80, cv=True),
+    selection_table("2", 20, (12, 14, 16), reps=40, cv=False),
+    selection_table("3", 40, (4, 8, 20), reps=40, cv=False),
     stages_table("5", 50),
     stages_table("6", 100),
     Table(
@@ -110,7 +110,7 @@ TABLES = [
         partial(selection, cv=False),
         settings((0.0,), (20,), 5, (0,)),
         EXACT,
-        reps=500,
+        reps=400,
         published_reps=1000,
     ),
     Table(

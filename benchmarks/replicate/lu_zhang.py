@@ -40,10 +40,10 @@ SELECTION = [
 ERRORS = standard_errors((1, 2, 5), sd, np.mean)
 
 TABLES = [
-    Table("1", "linear regression", trial, LINEAR, SELECTION, 300),
-    Table("3", "standard errors, linear regression", trial, LINEAR, ERRORS, 300),
-    Table("4", "logistic regression", trial, LOGISTIC, SELECTION, 300),
-    Table("6", "standard errors, logistic regression", trial, LOGISTIC, ERRORS, 300),
+    Table("1", "linear regression", trial, LINEAR, SELECTION, 200),
+    Table("3", "standard errors, linear regression", trial, LINEAR, ERRORS, 200),
+    Table("4", "logistic regression", trial, LOGISTIC, SELECTION, 200),
+    Table("6", "standard errors, logistic regression", trial, LOGISTIC, ERRORS, 200),
 ]
 
 

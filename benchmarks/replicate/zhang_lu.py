@@ -36,8 +36,8 @@ SELECTION = [
 ]
 
 TABLES = [
-    Table("1", "Cox regression", trial, SETTINGS, SELECTION, 200),
-    Table("3", "standard errors", trial, SETTINGS, standard_errors((1, 2, 6), sd, np.mean), 200),
+    Table("1", "Cox regression", trial, SETTINGS, SELECTION, 150),
+    Table("3", "standard errors", trial, SETTINGS, standard_errors((1, 2, 6), sd, np.mean), 150),
 ]
 
 
