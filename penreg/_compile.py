@@ -33,29 +33,76 @@ def _fingerprint() -> str:
 _FINGERPRINT = _fingerprint()
 
 
-class _Uncompiled(compiler.Compiler):
-    """Leave a kernel as LLVM IR, to be optimized once, inside the entry that uses it.
-
-    numba optimizes each function and generates its machine code, and does both
-    again for every caller above it. Skipping that halves the time to compile.
-    Should numba drop the methods replaced here, only that saving is lost.
-    """
+class _Entry(compiler.Compiler):
+    """Link a function with every kernel below it, in one step."""
 
     def define_pipelines(self) -> Any:
-        library = self.state.targetctx.codegen().create_library(_FINGERPRINT)
+        library = self.state.targetctx.codegen().create_library(f"penreg_{_FINGERPRINT}")
+        self.arrange(library)
+        self.state.library = library
+        return super().define_pipelines()
+
+    def arrange(self, library: Any) -> None:
+        """Set up the library that will hold the function's code."""
+        link = library.add_linking_library
+
+        def link_all(callee: Any) -> None:
+            for each in _with_callees(callee):
+                link(each)
+
+        library.enable_object_caching()
+        library.add_linking_library = link_all
+
+
+class _Kernel(_Entry):
+    """Leave a function as LLVM IR, to be optimized once, inside the entry that uses it.
+
+    numba links, optimizes and generates each function, and does all that again
+    for every caller above it. Skipping it halves the time to compile.
+    """
+
+    #: Control flow gains nothing from unrolling, which takes most of LLVM's time.
+    attribute = "optsize"
+
+    def arrange(self, library: Any) -> None:
+        """Make the library record its callees, and emit no machine code."""
 
         def keep_for_linking() -> None:
+            defined = [f for f in library._final_module.functions if not f.is_declaration]
+            for function in defined:
+                function.add_function_attribute(self.attribute)
             library._finalized = True
             library._get_module_for_linking()
             library._finalized = False
-            for function in library._final_module.functions:
-                if not function.is_declaration:
-                    function.linkage = "available_externally"
+            for function in defined:
+                function.linkage = "available_externally"
 
+        library.callees = []
+        library.add_linking_library = library.callees.append
         library._optimize_final_module = keep_for_linking
-        library._optimize_functions = lambda module: None
-        self.state.library = library
-        return super().define_pipelines()
+        library._optimize_functions = library._verify_declare_only_symbols = lambda *_: None
+
+
+class _Loop(_Kernel):
+    attribute = "noinline"  # or it would take on its caller's optimization for size
+
+
+class _Inlined(_Kernel):
+    attribute = "alwaysinline"
+
+
+def _with_callees(library: Any) -> list[Any]:
+    """List a library and those below it, callers first: the linker drops what is not yet called."""
+    order: list[Any] = []
+
+    def visit(current: Any) -> None:
+        if current not in order:
+            for callee in getattr(current, "callees", ()):
+                visit(callee)
+            order.append(current)
+
+    visit(library)
+    return order[::-1]
 
 
 _OPTIONS = {
@@ -70,7 +117,7 @@ _OPTIONS = {
 
 def kernel(function: F, **options: Any) -> F:
     """Compile a function that only compiled code calls."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _Uncompiled} | options
+    options = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _Kernel} | options
     compiled = numba.njit(**options)(function)
     if hasattr(compiled, "get_call_template"):
         # Left alone, numba compiles a callee once more for each constant passed to it.
@@ -79,20 +126,28 @@ def kernel(function: F, **options: Any) -> F:
     return compiled
 
 
+def loop_kernel(function: F) -> F:
+    """Compile a kernel whose loops must be fast."""
+    return kernel(function, pipeline_class=_Loop)
+
+
 def strict_kernel(function: F) -> F:
-    """Compile a kernel whose order of arithmetic matters."""
-    return kernel(function, fastmath={"contract"})
+    """Compile a loop kernel whose order of arithmetic matters."""
+    return kernel(function, fastmath={"contract"}, pipeline_class=_Loop)
 
 
 def inlined_kernel(function: F) -> F:
     """Compile a strict kernel into its callers, so that their loops over it vectorize."""
-    return kernel(function, fastmath={"contract"}, forceinline=True)
+    return kernel(function, fastmath={"contract"}, pipeline_class=_Inlined)
 
 
 def entry(function: F) -> F:
     """Compile a function, or a kernel, that Python calls; and cache it on disk."""
     fastmath = getattr(function, "targetoptions", _OPTIONS)["fastmath"]
-    function, options = getattr(function, "py_func", function), _OPTIONS | {"fastmath": fastmath}
+    function, options = (
+        getattr(function, "py_func", function),
+        _OPTIONS | {"fastmath": fastmath, "pipeline_class": _Entry},
+    )
     # numba's cache misses edits to a callee in another file; it does see the name.
     function.__qualname__ += f"_{_FINGERPRINT}"
     try:

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 from numba.core import event
 from numpy.testing import assert_array_equal
-
 from oracles import simulate
+
 from penreg import PenalizedGLM, _compile
 from penreg.solvers import driver
 

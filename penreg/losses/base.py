@@ -8,12 +8,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses.data import LossData
-from penreg.losses.dispatch import evaluate as evaluate_kernel
-
-evaluate = entry(evaluate_kernel)
+from penreg.losses.dispatch import connect
 
 _CHUNK = 1 << 18  # elements of a temporary that should stay in cache
 
@@ -50,7 +47,12 @@ class Loss(ABC):
     @cached_property
     def data(self) -> LossData:
         """The arrays for the compiled solver."""
-        return self._pack()
+        return connect(self._pack(), *self._entries)
+
+    @property
+    @abstractmethod
+    def _entries(self) -> tuple[Any, ...]:
+        """The compiled functions that `dispatch.connect` takes."""
 
     @abstractmethod
     def _pack(self) -> LossData: ...
@@ -131,10 +133,11 @@ class Loss(ABC):
         """Add the offset."""
         return eta if self.offset is None else eta + self.offset
 
-    def evaluate(self, eta: Array) -> tuple[float, Array]:
+    def evaluate(self, eta: Array, keep: int = 0) -> tuple[float, Array]:
         """Return the mean loss and its derivative in `eta`."""
         score = np.empty(len(self.y))
-        return evaluate(self.data, np.require(eta, float, ["C", "W"]), score, False), score
+        value = self._entries[0](self.data, np.require(eta, float, ["C", "W"]), score, keep)
+        return value + float(self.data.knobs["constant"][0]), score
 
     def value(self, eta: Array) -> float:
         """Return the mean loss."""

@@ -3,19 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses import cox_kernels, data
-from penreg.losses.base import Deviance, Loss, evaluate
+from penreg.losses.base import Deviance, Loss
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
-from penreg.losses.dispatch import apply_curvature
 
 _PANEL = 1 << 23  # elements of the temporary in which a Hessian is built
-_apply_curvature = entry(apply_curvature)
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
 _sum_while_at_risk = entry(cox_kernels.sum_while_at_risk)
 
@@ -48,6 +46,10 @@ class CoxLoss(Loss):
         span = len(distinct) + 1
         base = span - 2 + (0 if self.strata is None else self.strata * span)
         return base - rank[:n], None if self.entry is None else base - rank[n:], span
+
+    @property
+    def _entries(self) -> tuple[Any, ...]:
+        return cox_kernels.partial_likelihood, cox_kernels.apply_hessian
 
     def _pack(self) -> data.LossData:
         packed = data.pack(data.COX, self.y, self.weights, self.offset)
@@ -121,7 +123,7 @@ class CoxLoss(Loss):
 
     def _hold(self, eta: Array) -> tuple[Array, Array]:
         """Hold the curvature at `eta`; return the rows' weighted risks and their sums by slot."""
-        evaluate(self.data, np.require(eta, float, ["C", "W"]), np.empty(len(eta)), True)
+        self.evaluate(eta, keep=1)
         risk = self.data.rows[data.RISK + 1].copy()
         return risk, np.maximum(self._over_risk_sets(risk), TINY)
 
@@ -147,7 +149,7 @@ class CoxLoss(Loss):
         hessian, panel = np.empty((k, k)), np.empty((min(k, max(_PANEL // n, 8)), n))
         for start in range(0, k, max(len(panel), 1)):
             part = np.require(columns[start : start + len(panel)], float, ["C", "W"])
-            _apply_curvature(self.data, part, panel)
+            cox_kernels.apply_hessian(self.data, part, panel)
             hessian[start : start + len(part)] = panel[: len(part)] @ columns.T
         return 0.5 * (hessian + hessian.T)
 

@@ -12,7 +12,7 @@ slot has its own, and running sums are rescaled from one slot to the next.
 
 import math
 
-from penreg._compile import entry, kernel, strict_kernel
+from penreg._compile import entry, loop_kernel, strict_kernel
 from penreg._typing import Array
 from penreg.losses.data import CURVATURE, OFFSET, RESPONSE, RISK, SCRATCH, WEIGHT, LossData
 from penreg.losses.elementary import exp, log
@@ -31,7 +31,7 @@ _STEEP = 200.0
 _CANCELLED = 1e-20
 
 
-@kernel
+@loop_kernel
 def _splitter(values: Array) -> float:
     """Return c such that all sums of the coarse parts `(value + c) - c` are exact.
 
@@ -104,7 +104,7 @@ def sum_while_at_risk(loss: LossData, out: Array, keep: int) -> None:
             out[i] = sums[enter[i]]
 
 
-@kernel
+@loop_kernel
 def _set_levels(loss: LossData, eta: Array, relative: Array, keep: int) -> None:
     """Set the slots' levels and carries, and each row's predictor relative to its level."""
     enter, offset = loss.links[ENTER], loss.rows[OFFSET]
@@ -131,7 +131,7 @@ def _set_levels(loss: LossData, eta: Array, relative: Array, keep: int) -> None:
         relative[i] = eta[i] + offset[i] - level[enter[i]]
 
 
-@kernel
+@entry
 def partial_likelihood(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     """Return minus the mean log partial likelihood; infinity where it cannot be computed."""
     weight, died, events = loss.rows[WEIGHT], loss.rows[RESPONSE], loss.slots[EVENTS]
@@ -161,19 +161,20 @@ def partial_likelihood(loss: LossData, eta: Array, score: Array, keep: int) -> f
     return total
 
 
-@kernel
-def subtract_risk_set_means(loss: LossData, values: Array, out: Array) -> None:
-    """Subtract from `out` the off-diagonal part of the kept Hessian times `values`."""
-    risk, scratch = loss.rows[RISK + 1], loss.rows[SCRATCH]
-    for i in range(len(values)):
-        scratch[i] = risk[i] * values[i]
-    sum_over_risk_sets(loss, scratch, 1)
+@entry
+def apply_hessian(loss: LossData, columns: Array, out: Array) -> None:
+    """Multiply each row of `columns` by the held Hessian in the linear predictor."""
+    risk, expected, scratch = loss.rows[RISK + 1], loss.rows[CURVATURE + 1], loss.rows[SCRATCH]
     sums, sharpness = loss.slots[SUMS], loss.slots[SHARPNESS + 1]
-    for s in range(len(sums)):
-        sums[s] *= sharpness[s]
-    sum_while_at_risk(loss, scratch, 1)
-    for i in range(len(values)):
-        out[i] -= risk[i] * scratch[i]
+    for j in range(len(columns)):
+        for i in range(len(risk)):
+            scratch[i] = risk[i] * columns[j, i]
+        sum_over_risk_sets(loss, scratch, 1)
+        for s in range(len(sums)):
+            sums[s] *= sharpness[s]
+        sum_while_at_risk(loss, scratch, 1)
+        for i in range(len(risk)):
+            out[j, i] = expected[i] * columns[j, i] - risk[i] * scratch[i]
 
 
 @entry

@@ -18,6 +18,8 @@ SCRATCH = 8
 
 KNOBS = np.dtype(
     [
+        ("evaluate", np.int64),  # addresses; see `dispatch`
+        ("apply", np.int64),
         ("kind", np.int64),
         ("link", np.int64),
         ("power", np.float64),  # of a power link

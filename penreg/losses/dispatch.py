@@ -1,43 +1,81 @@
-"""The two calls through which the solver sees any loss."""
+"""The two calls through which the solver sees any loss.
 
-from penreg._compile import kernel
+A loss hands the solver the addresses of two compiled functions. So the driver
+is compiled once for all losses, and a loss only when it is first used.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import typeof
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from penreg._compile import entry, kernel
 from penreg._typing import Array
-from penreg.losses import cox_kernels, glm_kernels, robust_kernels
-from penreg.losses.data import COX, CURVATURE, HUBER, LAD, LOG_POISSON, LOGISTIC, SQUARED, LossData
+from penreg.losses.data import CURVATURE, KNOBS, LossData
 
-# Keeps Newton's steps downhill where a family's observed curvature is negative.
-_CURVATURE_FLOOR = 0.01
+_LOSS = typeof(
+    LossData(np.zeros(1, KNOBS), np.empty((0, 0)), np.empty((0, 0), "u4"), np.empty((0, 0)))
+)
+_VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
+_EVALUATE, _APPLY = (_LOSS, _VECTOR, _VECTOR, types.int64), (_LOSS, _MATRIX, _MATRIX)
+
+
+def _caller(returns: Any, takes: tuple[Any, ...]) -> Any:
+    """Make the function at an address callable with one tuple of arguments."""
+
+    @intrinsic
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            shape = context.call_conv.get_function_type(returns, takes)
+            function = builder.inttoptr(values[0], shape.as_pointer())
+            items = cgutils.unpack_tuple(builder, values[1])
+            return context.call_conv.call_function(builder, function, returns, takes, items)[1]
+
+        return returns(address, types.Tuple(takes)), generate
+
+    return call
+
+
+_evaluate_at, _apply_at = _caller(types.float64, _EVALUATE), _caller(types.none, _APPLY)
 
 
 @kernel
-def evaluate(loss: LossData, eta: Array, score: Array, keep: bool) -> float:
+def evaluate(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     """Return the mean loss at `eta`, and write its derivative to `score`.
 
-    With `keep`, the curvature at `eta` is held for `apply_curvature`.
+    With `keep` 1, the curvature at `eta` is held for `apply_curvature`.
     """
-    knobs, rows = loss.knobs[0], loss.rows
-    curvature = rows[CURVATURE + keep]
-    if knobs.kind == SQUARED:
-        value = glm_kernels.squared(rows, eta, score, curvature)
-    elif knobs.kind == LOGISTIC:
-        value = glm_kernels.logistic(rows, eta, score, curvature)
-    elif knobs.kind == LOG_POISSON:
-        value = glm_kernels.log_poisson(rows, eta, score, curvature)
-    elif knobs.kind == COX:
-        value = cox_kernels.partial_likelihood(loss, eta, score, int(keep))
-    elif knobs.kind == HUBER or knobs.kind == LAD:
-        value = robust_kernels.huber(knobs, rows, eta, score, curvature)
-    else:
-        value = glm_kernels.any_family(loss.knobs, rows, eta, score, curvature, _CURVATURE_FLOOR)
-    return value + knobs.constant
+    knobs = loss.knobs[0]
+    return _evaluate_at(knobs.evaluate, (loss, eta, score, keep)) + knobs.constant
 
 
 @kernel
 def apply_curvature(loss: LossData, columns: Array, out: Array) -> None:
     """Multiply each row of `columns` by the held Hessian in the linear predictor."""
+    _apply_at(loss.knobs[0].apply, (loss, columns, out))
+
+
+@entry
+def apply_diagonal(loss: LossData, columns: Array, out: Array) -> None:
+    """`apply_curvature` for a loss that is a sum over rows."""
     curvature = loss.rows[CURVATURE + 1]
     for j in range(len(columns)):
         for i in range(len(curvature)):
             out[j, i] = curvature[i] * columns[j, i]
-        if loss.knobs[0].kind == COX:
-            cox_kernels.subtract_risk_set_means(loss, columns[j], out[j])
+
+
+@cache
+def _address(function: Any, takes: tuple[Any, ...]) -> int:
+    function.compile(takes)
+    compiled = function.overloads[takes]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def connect(loss: LossData, evaluate: Any, apply: Any = apply_diagonal) -> LossData:
+    """Give `loss` its two entries. The first leaves the constant out."""
+    loss.knobs["evaluate"] = _address(evaluate, _EVALUATE)
+    loss.knobs["apply"] = _address(apply, _APPLY)
+    return loss

@@ -10,20 +10,19 @@ from scipy import optimize, special
 
 from penreg._compile import entry
 from penreg._typing import Array
-from penreg.losses import data
+from penreg.losses import data, glm_kernels
 from penreg.losses.base import Deviance, Loss, weighted_gram
-from penreg.losses.glm_kernels import any_family, half_deviances
 from penreg.losses.links import IDENTITY, Link
 
 _TWEEDIE_POWERS = {"gaussian": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 _SPECIAL_KERNELS = {
-    ("gaussian", "identity"): data.SQUARED,
-    ("binomial", "logit"): data.LOGISTIC,
-    ("poisson", "log"): data.LOG_POISSON,
+    ("gaussian", "identity"): (data.SQUARED, glm_kernels.squared),
+    ("binomial", "logit"): (data.LOGISTIC, glm_kernels.logistic),
+    ("poisson", "log"): (data.LOG_POISSON, glm_kernels.log_poisson),
 }
-_GENERAL_KERNELS = {"binomial": data.BINOMIAL, "negative_binomial": data.NEGATIVE_BINOMIAL}
+_GENERAL_KINDS = {"binomial": data.BINOMIAL, "negative_binomial": data.NEGATIVE_BINOMIAL}
 _ALPHA_RANGE = (1e-8, 1e6)
-_any_family = entry(any_family)
+_row_terms = entry(glm_kernels.row_terms)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -38,9 +37,17 @@ class GLMLoss(Loss):
     #: Of `successes + failures`; already part of `weights`.
     trials: Array | None = None
 
+    @cached_property
+    def _kernel(self) -> tuple[int, Any]:
+        general = _GENERAL_KINDS.get(self.family, data.TWEEDIE), glm_kernels.any_family
+        return _SPECIAL_KERNELS.get((self.family, self.link.label), general)
+
+    @property
+    def _entries(self) -> tuple[Any, ...]:
+        return self._kernel[1:]
+
     def _pack(self) -> data.LossData:
-        kind = _GENERAL_KERNELS.get(self.family, data.TWEEDIE)
-        kind = _SPECIAL_KERNELS.get((self.family, self.link.label), kind)
+        kind = self._kernel[0]
         knobs = {"link": self.link.code, "power": self.link.power, "shape": self._power}
         packed = data.pack(kind, self.y, self.weights, self.offset, **knobs)
         if kind == data.LOG_POISSON:
@@ -130,12 +137,12 @@ class GLMLoss(Loss):
     def curvature(self, eta: Array, observed: bool = False) -> Array:
         """Return each row's share of the expected information, or of the observed one."""
         packed = self.data
-        if packed.knobs["kind"][0] in _SPECIAL_KERNELS.values():
+        if self._kernel[1] is not glm_kernels.any_family:
             self.evaluate(eta)
             return packed.rows[data.CURVATURE].copy()
         score, curvature = np.empty((2, len(eta)))
         eta = np.require(eta, float, ["C", "W"])
-        _any_family(
+        _row_terms(
             packed.knobs, packed.rows, eta, score, curvature, -np.inf if observed else np.inf
         )
         return curvature
@@ -147,7 +154,9 @@ class GLMLoss(Loss):
     def unit_deviance(self, eta: Array) -> Array:
         """Return the deviance of one observation of unit precision, for each row."""
         out = np.empty(len(eta))
-        half_deviances(self.data.knobs, self.data.rows, np.require(eta, float, ["C", "W"]), out)
+        glm_kernels.half_deviances(
+            self.data.knobs, self.data.rows, np.require(eta, float, ["C", "W"]), out
+        )
         return 2 * (out - self._entropy if self.family == "binomial" else out)
 
     def pearson(self, eta: Array) -> Array:

@@ -7,12 +7,14 @@ from penreg._compile import entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import (
     BINOMIAL,
+    CURVATURE,
     EXTRA,
     LOGISTIC,
     NEGATIVE_BINOMIAL,
     OFFSET,
     RESPONSE,
     WEIGHT,
+    LossData,
 )
 from penreg.losses.elementary import exp, log
 
@@ -20,13 +22,15 @@ POWER, LOG, LOGIT, PROBIT, CAUCHY, CLOGLOG, LOGLOG, LOG_COMPLEMENT = range(8)
 _POWER_MIRROR, _LOG_MIRROR = 8, 9
 # 1 - mean(eta) is the mean of the mirror link at -eta.
 _MIRROR = (_POWER_MIRROR, _LOG_MIRROR, LOGIT, PROBIT, CAUCHY, LOGLOG, CLOGLOG)
+# Keeps Newton's steps downhill where a family's observed curvature is negative.
+_CURVATURE_FLOOR = 0.01
 _LOG_ROOT_TAU = 0.5 * math.log(2.0 * math.pi)
 
 
-@kernel
-def squared(rows: Array, eta: Array, score: Array, curvature: Array) -> float:
+@entry
+def squared(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     """Gaussian with the identity link."""
-    total = 0.0
+    rows, curvature, total = loss.rows, loss.rows[CURVATURE + keep], 0.0
     for i in range(len(eta)):
         residual = eta[i] + rows[OFFSET, i] - rows[RESPONSE, i]
         score[i] = rows[WEIGHT, i] * residual
@@ -35,10 +39,10 @@ def squared(rows: Array, eta: Array, score: Array, curvature: Array) -> float:
     return 0.5 * total
 
 
-@kernel
-def logistic(rows: Array, eta: Array, score: Array, curvature: Array) -> float:
+@entry
+def logistic(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     """Binomial with the logit link, less the entropy of proportions."""
-    total = 0.0
+    rows, curvature, total = loss.rows, loss.rows[CURVATURE + keep], 0.0
     for i in range(len(eta)):
         x, y, weight = eta[i] + rows[OFFSET, i], rows[RESPONSE, i], rows[WEIGHT, i]
         odds = exp(-abs(x))
@@ -52,10 +56,10 @@ def logistic(rows: Array, eta: Array, score: Array, curvature: Array) -> float:
     return total
 
 
-@kernel
-def log_poisson(rows: Array, eta: Array, score: Array, curvature: Array) -> float:
+@entry
+def log_poisson(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     """Poisson with the log link. The extra row holds log(y)."""
-    total = 0.0
+    rows, curvature, total = loss.rows, loss.rows[CURVATURE + keep], 0.0
     for i in range(len(eta)):
         x, y, weight = eta[i] + rows[OFFSET, i], rows[RESPONSE, i], rows[WEIGHT, i]
         mean = exp(x)
@@ -175,7 +179,7 @@ def half_deviances(settings: Array, rows: Array, eta: Array, out: Array) -> None
 
 
 @kernel
-def any_family(
+def row_terms(
     settings: Array, rows: Array, eta: Array, score: Array, curvature: Array, floor: float
 ) -> float:
     """Any family and link. Outside the link's domain the value is not finite.
@@ -196,3 +200,10 @@ def any_family(
         curvature[i] = weight * observed
         total += weight * value
     return total
+
+
+@entry
+def any_family(loss: LossData, eta: Array, score: Array, keep: int) -> float:
+    """`row_terms` for the solver."""
+    curvature = loss.rows[CURVATURE + keep]
+    return row_terms(loss.knobs, loss.rows, eta, score, curvature, _CURVATURE_FLOOR)

@@ -11,6 +11,7 @@ from scipy import optimize, special
 from penreg._typing import Array
 from penreg.losses import data
 from penreg.losses.base import Deviance, Loss, chunks
+from penreg.losses.robust_kernels import huber
 
 _MAD_OF_NORMAL = float(special.ndtri(0.75))
 
@@ -30,6 +31,10 @@ class RobustLoss(Loss):
     tuning: float | None = 1.345
     #: None until it is estimated.
     scale: float | None = None
+
+    @property
+    def _entries(self) -> tuple[Any, ...]:
+        return (huber,)
 
     def _pack(self) -> data.LossData:
         kind = data.LAD if self.tuning is None else data.HUBER
@@ -77,10 +82,10 @@ class RobustLoss(Loss):
             return np.clip(residuals, -self._band, self._band)
         return np.where(self._is_zero(residuals), 0.0, self._scale * np.sign(residuals))
 
-    def evaluate(self, eta: Array) -> tuple[float, Array]:
+    def evaluate(self, eta: Array, keep: int = 0) -> tuple[float, Array]:
         """Return the mean loss and its derivative; for LAD, 0 at a residual of zero."""
         if self.is_smooth:
-            return super().evaluate(eta)
+            return super().evaluate(eta, keep)
         share = self.weights / self.total
         value = self._scale * float(share @ np.abs(self.residuals(eta)))
         return value, -share * self._influence(eta)

@@ -8,14 +8,15 @@ is its exact optimum.
 
 from typing import Any
 
-from penreg._compile import kernel
+from penreg._compile import entry, kernel
 from penreg._typing import Array
-from penreg.losses.data import EXTRA, LAD, OFFSET, RESPONSE, WEIGHT
+from penreg.losses.data import CURVATURE, EXTRA, LAD, OFFSET, RESPONSE, WEIGHT, LossData
 
 
-@kernel
-def huber(knobs: Any, rows: Array, eta: Array, score: Array, curvature: Array) -> float:
+@entry
+def huber(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     """Huber's loss with threshold `knobs.shape`. The extra row holds the multipliers."""
+    knobs, rows, curvature = loss.knobs[0], loss.rows, loss.rows[CURVATURE + keep]
     band, softness = knobs.shape, knobs.softness
     gain = knobs.scale / band if knobs.kind == LAD else 1.0
     total = 0.0

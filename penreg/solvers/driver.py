@@ -41,7 +41,7 @@ def _copy_lane(lanes: Lanes, source: int, target: int) -> None:
 def _evaluate_lane(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int) -> None:
     """Take a lane's loss, and its gradient in all columns."""
     combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel)
-    lanes.info[b].loss = evaluate(loss, lanes.panel[0], lanes.score[b], False)
+    lanes.info[b].loss = evaluate(loss, lanes.panel[0], lanes.score[b], 0)
     cross(lanes.score[b : b + 1], columns.data, 0, len(columns.data), lanes.gradient[b:])
 
 

@@ -14,7 +14,16 @@ from penreg.losses.dispatch import apply_curvature, evaluate
 from penreg.penalties import kernels as penalty
 from penreg.solvers import shooting
 from penreg.solvers.blas import combine, cross
-from penreg.solvers.shooting import BOUND, SLOPE, Model, copy, norm, total_penalty
+from penreg.solvers.shooting import (
+    BOUND,
+    SLOPE,
+    Model,
+    add_multiple,
+    copy,
+    dot,
+    norm,
+    total_penalty,
+)
 from penreg.solvers.state import (
     CONVERGED,
     CURVED,
@@ -94,7 +103,7 @@ def _update_hessian(
     """Rebuild a stale Hessian at lane `b`, or extend the held one to new columns."""
     if run.stale:
         combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel)
-        evaluate(loss, lanes.panel[0], lanes.panel[1], True)
+        evaluate(loss, lanes.panel[0], lanes.panel[1], 1)
         run.built, run.stale = 0, False
         run.hessians += 1
     start = run.built
@@ -138,18 +147,15 @@ def _line_search(
     coef, direction = lanes.coef[b, : run.working], lanes.trial[b]
     change, origin, score = lanes.panel[-1], lanes.panel[-2], lanes.score[b]
     combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel[-2:])
-    for j in range(len(coef)):
-        direction[j] -= coef[j]
+    add_multiple(direction[: len(coef)], -1.0, coef)
     combine(lanes.trial[b : b + 1], columns.data, run.working, lanes.panel[-1:])
     t = low = low_slope = enough = 0.0
     high, high_slope = 1.0, math.inf
     for attempt in range(_SEARCH_STEPS + 1):
-        for i in range(len(eta)):
-            eta[i] = origin[i] + t * change[i]
-        value = evaluate(loss, eta, score, False)
-        slope = _penalty_slope(lanes.pieces[b], coef, direction, t)
-        for i in range(len(eta)):
-            slope += score[i] * change[i]
+        copy(origin, eta)
+        add_multiple(eta, t, change)
+        value = evaluate(loss, eta, score, 0)
+        slope = _penalty_slope(lanes.pieces[b], coef, direction, t) + dot(score, change)
         slope = slope if math.isfinite(value + slope) else math.inf
         if low == high:
             break
@@ -169,8 +175,7 @@ def _line_search(
         else:
             share = low_slope / (low_slope - high_slope) if attempt % 2 else 0.5
             t = low + (high - low) * (share if share > 0.01 else 0.01)
-    for j in range(len(coef)):
-        coef[j] += t * direction[j]
+    add_multiple(coef, t, direction)
     lanes.info[b].loss = value
 
 
@@ -206,7 +211,7 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
         if lane.status != RUNNING:
             continue
         run.evaluations += 1
-        value = evaluate(loss, eta, lanes.score[b], False)
+        value = evaluate(loss, eta, lanes.score[b], 0)
         before = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
         after = value + total_penalty(pieces, lanes.trial[b, :k])
         noise = 1e-14 * abs(before)

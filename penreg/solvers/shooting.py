@@ -8,7 +8,7 @@ descent still crawls, Newton steps on the non-zero coefficients finish the job.
 import math
 from typing import Any, NamedTuple
 
-from penreg._compile import kernel
+from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
 from penreg.penalties import kernels as penalty
 from penreg.solvers.blas import solve_positive
@@ -35,11 +35,20 @@ class Model(NamedTuple):
     status: Array
 
 
-@kernel
+@loop_kernel
 def copy(source: Array, target: Array) -> None:
     """Copy a vector into the start of `target`."""
     for i in range(len(source)):
         target[i] = source[i]
+
+
+@loop_kernel
+def dot(left: Array, right: Array) -> float:
+    """Return the inner product of two vectors."""
+    total = 0.0
+    for i in range(len(left)):
+        total += left[i] * right[i]
+    return total
 
 
 @kernel
@@ -70,7 +79,7 @@ def excess_at_zero(piece: Any, slope: Array, j: int, curvature: float) -> float:
     return pull - penalty.barrier(piece, curvature)
 
 
-@kernel
+@loop_kernel
 def add_multiple(target: Array, multiple: float, row: Array) -> None:
     """Add a multiple of the start of `row` to `target`."""
     for i in range(len(target)):
@@ -170,7 +179,7 @@ def _newton_system(model: Model, pieces: Array, coef: Array, concave: bool, jitt
     return count
 
 
-@kernel
+@loop_kernel
 def _try_step(model: Model, pieces: Array, coef: Array, length: float) -> bool:
     """Go `length` along STEP, stopping coefficients at zero, if that lowers the model."""
     vectors, k = model.vectors, len(coef)
@@ -231,7 +240,7 @@ def _newton_step(model: Model, pieces: Array, coef: Array) -> bool:
     return False
 
 
-@kernel
+@loop_kernel
 def _extrapolate(model: Model, pieces: Array, coef: Array) -> None:
     """Minimize over the plane of the sweep just made and the step before it.
 

@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-from penreg._compile import entry, kernel
+from penreg._compile import entry, kernel, loop_kernel
 from penreg._typing import Array
 from penreg.penalties import kernels as penalty
 from penreg.solvers.shooting import BOUND, Model, excess_at_zero, norm
 from penreg.solvers.state import Columns, Lanes
 
 
-@kernel
+@loop_kernel
 def _swap(columns: Columns, gradient: Array, excess: Array, q: int, r: int) -> None:
     if q == r:
         return
