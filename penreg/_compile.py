@@ -21,7 +21,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 def _fingerprint() -> str:
     """Hash the sources of the rooms that hold kernels."""
     package = Path(__file__).parent
-    digest = 0
+    digest = zlib.crc32(Path(__file__).read_bytes())
     for room in ("losses", "penalties", "solvers"):
         for file in sorted((package / room).glob("*.py")):
             source = file.read_bytes()
@@ -31,6 +31,14 @@ def _fingerprint() -> str:
 
 
 _FINGERPRINT = _fingerprint()
+_PRIVATE_HOOKS = (
+    "_finalized",
+    "_final_module",
+    "_get_module_for_linking",
+    "_optimize_final_module",
+    "_optimize_functions",
+    "_verify_declare_only_symbols",
+)
 
 
 class _Entry(compiler.Compiler):
@@ -67,20 +75,28 @@ class _Kernel(_Entry):
     def arrange(self, library: Any) -> None:
         """Make the library record its callees, and emit no machine code."""
 
+        add_ir_module = library.add_ir_module
+
+        def add_marked(module: Any) -> None:
+            for function in module.functions:
+                if not function.is_declaration and not function.attributes:
+                    function.attributes.add(self.attribute)
+            add_ir_module(module)
+
         def keep_for_linking() -> None:
-            defined = [f for f in library._final_module.functions if not f.is_declaration]
-            for function in defined:
-                function.add_function_attribute(self.attribute)
             library._finalized = True
             library._get_module_for_linking()
             library._finalized = False
-            for function in defined:
-                function.linkage = "available_externally"
+            for function in library._final_module.functions:
+                if not function.is_declaration:
+                    function.linkage = "available_externally"
 
-        library.callees = []
-        library.add_linking_library = library.callees.append
-        library._optimize_final_module = keep_for_linking
-        library._optimize_functions = library._verify_declare_only_symbols = lambda *_: None
+        library.add_ir_module = add_marked
+        if all(hasattr(library, name) for name in _PRIVATE_HOOKS):  # else compile the slow way
+            library.callees = []
+            library.add_linking_library = library.callees.append
+            library._optimize_final_module = keep_for_linking
+            library._optimize_functions = library._verify_declare_only_symbols = lambda *_: None
 
 
 class _Loop(_Kernel):
@@ -162,19 +178,22 @@ class _Watcher(event.Listener):
     paused = False
 
     def on_start(self, event: Any) -> None:
-        if _is_driver(event):
+        if part := _slow_part(event):
             if is_interactive():
-                print("penreg: compiling the solver, once for this install...", file=sys.stderr)
+                print(f"penreg: compiling {part}, once for this install...", file=sys.stderr)
             self.paused = gc.isenabled()
             gc.disable()
 
     def on_end(self, event: Any) -> None:
-        if _is_driver(event) and self.paused:
+        if _slow_part(event) and self.paused:
             gc.enable()
 
 
-def _is_driver(event: Any) -> bool:
-    return getattr(event.data["dispatcher"], "__qualname__", "") == f"follow_path_{_FINGERPRINT}"
+def _slow_part(event: Any) -> str | None:
+    """Name what is being compiled, if it takes more than a second."""
+    name, _, mark = getattr(event.data["dispatcher"], "__qualname__", "").rpartition("_")
+    parts = {"follow_path": "the solver", "partial_likelihood": "the Cox likelihood"}
+    return parts.get(name) if mark == _FINGERPRINT else None
 
 
 def is_interactive() -> bool:

@@ -15,7 +15,7 @@ EFFECT = {"gaussian": 0.5, "binomial": 0.5, "poisson": 0.25, "cox": 0.5}
 
 @dataclass
 class Cell:
-    """AR(1) columns with correlation 0.5, and ten equal effects of alternating sign (3 if p = 10)."""
+    """AR(1) columns with correlation 0.5, and ten effects of alternating sign (3 if p = 10)."""
 
     family: str
     n: int

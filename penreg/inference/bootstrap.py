@@ -16,7 +16,7 @@ KINDS = ("pairs", "parametric", "residual")
 
 
 class Replicate(NamedTuple):
-    """One replicate's kept columns and their estimates, and what went wrong with it, if anything."""
+    """One replicate's kept columns and their estimates, and what went wrong, if anything."""
 
     columns: Array
     params: Array
@@ -95,7 +95,7 @@ class Experiment:
 
 
 def _resample(sample: Sample, rng: np.random.Generator) -> tuple[Array, Array | None]:
-    """Draw clusters, observations or rows; return the rows, and their frequencies if they have any."""
+    """Draw clusters, observations or rows; return the rows, and any frequencies of theirs."""
     n, counts = len(sample.loss.y), sample.loss.counts
     if sample.clusters is not None:
         total = sample.clusters.max() + 1

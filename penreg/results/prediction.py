@@ -50,7 +50,7 @@ class Prediction:
         return ends
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, as statsmodels does."""
+        """Return ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``."""
         values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, self._new.index, names)

@@ -1,4 +1,4 @@
-"""Tasks that are solved otherwise than by shooting on the loss: LSA, LQA and the Dantzig selector."""
+"""Tasks solved otherwise than by shooting on the loss: LSA, LQA and the Dantzig selector."""
 
 import math
 from collections.abc import Callable
