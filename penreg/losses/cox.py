@@ -13,7 +13,7 @@ from penreg.losses import cox_kernels, data
 from penreg.losses.base import Deviance, Loss
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
 
-_PANEL = 1 << 23  # elements of the temporary in which a Hessian is built
+_PANEL = 12_000_000  # elements of a temporary as long as the columns
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
 _sum_while_at_risk = entry(cox_kernels.sum_while_at_risk)
 
@@ -180,12 +180,17 @@ class CoxLoss(Loss):
         risk, at_risk = self._hold(eta)
         hazard, events = self.data.slots[EVENTS] / at_risk, self.y > 0
         exposure, share = self._while_at_risk(hazard), self.data.rows[data.WEIGHT, events]
-        out = np.empty(columns.shape)
-        for column, score in zip(columns, out, strict=True):
-            mean = self._over_risk_sets(risk * column) / at_risk
-            score[:] = risk * (column * exposure - self._while_at_risk(hazard * mean))
-            score[events] -= share * (column[events] - self._tie_means(mean))
-        yield slice(None), out
+        # A column's scores need all of its rows, so a large design is gone through several times.
+        width = -(-len(eta) // min(columns.size // _PANEL + 1, 6))
+        out = np.empty((len(columns), width))
+        for start in range(0, len(eta), width):
+            rows, length = slice(start, start + width), min(width, len(eta) - start)
+            for column, part in zip(columns, out, strict=True):
+                mean = self._over_risk_sets(risk * column) / at_risk
+                score = risk * (column * exposure - self._while_at_risk(hazard * mean))
+                score[events] -= share * (column[events] - self._tie_means(mean))
+                part[:length] = score[rows]
+            yield rows, out[:, :length]
 
     def martingale(self, eta: Array) -> Array:
         """Return each row's events less its expected events."""

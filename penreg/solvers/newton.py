@@ -9,7 +9,7 @@ from typing import Any
 
 from penreg._compile import kernel
 from penreg._typing import Array
-from penreg.losses.data import SQUARED, LossData
+from penreg.losses.data import HUBER, LAD, SQUARED, LossData
 from penreg.losses.dispatch import apply_curvature, evaluate
 from penreg.penalties import kernels as penalty
 from penreg.solvers import shooting
@@ -221,7 +221,8 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
             continue
         run.stale = True
         curved = lane.mode == CURVED and is_concave(run)
-        if curved and run.kind != penalty.FOLDED:  # a jump has no downhill start to search along
+        overflowed = not math.isfinite(dot(lanes.trial[b, :k], lanes.trial[b, :k]))
+        if overflowed or (curved and run.kind != penalty.FOLDED):  # a jump has no downhill start
             copy(lanes.coef[b, :k], lanes.trial[b])
         _line_search(run, loss, columns, lanes, b, eta)
         if curved and run.kind == penalty.POWER and lane.steps < _SHORTER_JUMPS:
@@ -244,6 +245,8 @@ def _measure(
         lane, pieces, coef = lanes.info[b], lanes.pieces[b], lanes.coef[b, :k]
         if lane.status != RUNNING:
             continue
+        if lane.mode == CURVED and run.kind == penalty.POWER and lane.steps >= 2 * _SHORTER_JUMPS:
+            lane.mode, lane.thaw = TANGENT, 0.0  # enough jumping: settle on these columns
         if lane.mode == TANGENT:
             lane.mode = CURVED if lane.tol < lane.violation < lane.thaw else TANGENT
             set_pieces(run, columns.order, rules, lane, pieces, coef, 0)
@@ -328,7 +331,10 @@ def solve(
 ) -> None:
     """Step the running lanes until each meets the KKT conditions of all columns, or gives up."""
     knobs = loss.knobs[0]
-    knobs.softness, built_before = 0.1, run.hessians
+    softness, built_before = 0.1, run.hessians
+    # A bridge's jumps are safe only on the quadratic that lies above a robust loss.
+    careful = run.kind == penalty.POWER and (knobs.kind == HUBER or knobs.kind == LAD)
+    run.stale = run.stale or careful
     while not (run.full or run.interrupted):
         # Lanes too unlike to share a Hessian, as near separation, take turns.
         solo = run.hessians > built_before + _SHARED_HESSIANS
@@ -349,7 +355,8 @@ def solve(
             )
         if knobs.kind != SQUARED and _is_slow(run, lanes.info[first:last], columns.data.shape[1]):
             run.stale = True
-            knobs.softness = 0.1 * knobs.softness + 1e-9
+            softness = 0.1 * softness + 1e-9
+        knobs.softness = 1.0 if careful and lanes.info[0].mode == CURVED else softness
         _update_hessian(run, loss, columns, rules, lanes, model, (first + last) // 2)
         _propose(run, knobs.kind == SQUARED, lanes, model, first, last)
         _move(run, loss, columns, lanes, first, last)

@@ -179,7 +179,8 @@ def _lane_count(p: int, n: int, loss: Loss, job: Job) -> int:
     if n < 5 * p:  # the Hessian changes fast along a wide path, so fewer lanes can share it
         return min(8, len(job.lams))
     # Lanes are as long as the columns, so on large data they are kept to a share of the design.
-    return min(17, max(p // 8, 2_000_000 // n, 2), len(job.lams))
+    spare = p // 8 - 3 * loss.shift_invariant  # Cox's own arrays take some of that
+    return min(17, max(spare, 2_000_000 // n, 2), len(job.lams))
 
 
 def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
@@ -190,7 +191,7 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
         trial=np.zeros((count, room)),
         gradient=np.zeros((count + 1, p)),
         score=np.empty((count + 1, n)),
-        panel=np.empty((max(count + 2, min(32, room, max(p // 8, 2_000_000 // n))), n)),
+        panel=np.empty((max(count + 2, min(32, room, max(p // 10, 2_000_000 // n))), n)),
         excess=np.zeros(p),
     )
     model = Model(
