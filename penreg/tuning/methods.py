@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from penreg._parallel import tracked
 from penreg._typing import Array
 from penreg.penalties import Dantzig, Penalty
 from penreg.solvers.dantzig import DantzigProgram
@@ -88,7 +89,8 @@ class PointwiseTask(Task):
 
     def _branch(self, shape: float, lams: Array, limits: Limits) -> Fits:
         fits = []
-        for fit in map(self.solver(shape), lams):
+        found = map(self.solver(shape), lams)
+        for fit in tracked(found, self.describe(), self.controls.progress, len(lams)):
             fit.shape = shape
             fits.append(fit)
             if np.count_nonzero(fit.coef) > limits.max_size:
