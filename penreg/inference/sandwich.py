@@ -76,7 +76,7 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
     if cov_type == "HC1":
         meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size)
     # Near separation the bread is huge, and rounding would leave the whole product indefinite.
-    root = np.linalg.qr(square_root(meat) @ bread.T, mode="r")
+    root = np.asarray(np.linalg.qr(square_root(meat) @ bread.T, mode="r"))
     root = root if restore is None else restore(root)
     return Covariance(problem.unstandardize(kept, root, shift=False)[1], dispersion)
 

@@ -52,7 +52,7 @@ class PenalizedModel(Storable, LikelihoodModel):
                 "and which rows a subset or missing values have removed."
             )
 
-    def _configure(self, **options: Any) -> Loss:
+    def _configure(self, *given: Any, **options: Any) -> Loss:
         """Check the model's own arguments, and return its loss."""
         raise NotImplementedError
 

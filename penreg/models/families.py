@@ -82,9 +82,9 @@ def read_family(family: Any) -> Family:
     shape = getattr(
         family, {"tweedie": "var_power", "negative_binomial": "alpha"}.get(name, ""), None
     )
-    if name == "tweedie" and not (shape == 0 or shape >= 1):
+    if name == "tweedie" and not (shape == 0 or (shape or 0) >= 1):
         raise ValueError(f"Tweedie's var_power must be 0, or at least 1, not {shape}.")
-    if name == "negative_binomial" and not shape > 0:
+    if name == "negative_binomial" and not (shape or 0) > 0:
         raise ValueError(f'alpha must be positive, not {shape}. For 0, use family="poisson".')
     return Family(name, _read_link(family.link, name), None if shape is None else float(shape))
 

@@ -85,7 +85,7 @@ class PenalizedGLM(PenalizedModel):
                 raise ValueError(
                     "Every row has 0 successes and 0 failures; there is nothing to fit."
                 )
-            self._design = self._design.without(~self._design.response.any(axis=1))
+            self._design = self._design.without(self._design.response.sum(axis=1) == 0)
         y, rows, trials = self._design.response, self._design.rows, None
         if y.ndim == 2:
             trials = y.sum(axis=1)
@@ -141,7 +141,7 @@ class PenalizedGLM(PenalizedModel):
             raise ValueError(
                 f"The {self._family.label} family needs {wanted}, but {design.response_name!r} has "
                 f"{listing(np.unique(design.response[bad]).tolist())} in "
-                f"{design.show(bad.reshape(len(bad), -1).any(axis=1))}. {remedy}."
+                f"{design.show(bad.reshape(len(bad), -1).sum(axis=1) > 0)}. {remedy}."
             )
 
     @property

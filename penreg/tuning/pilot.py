@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def plain_lasso(engine: Engine, weights: Array) -> Task:
 
 
 def _plain_lasso_on(
-    nuisance: dict[str, float | None], weights: Array, groups: Array | None, sample: Sample
+    nuisance: dict[str, Any], weights: Array, groups: Array | None, sample: Sample
 ) -> Task:
     problem = Problem(sample, weights, groups)
     engine = Engine(problem, replace(problem.loss, **nuisance))
@@ -71,7 +72,7 @@ class Pilot:
     def dispersion(self) -> float:
         """The pilot's dispersion, kept positive when it fits exactly."""
         loss = self.engine.loss
-        found = loss.dispersion(self.eta, np.count_nonzero(self.fit.coef))
+        found = loss.dispersion(self.eta, int(np.count_nonzero(self.fit.coef)))
         least = 2 * loss.total / loss.nobs * max(exact_loss(self.task), 1e-300)
         return found if found > least else least
 
@@ -129,7 +130,7 @@ def fix_nuisance(problem: Problem, weights: Array, unpenalized: bool) -> Pilot:
         spread = lad.scale or 1.0
         for _ in range(2):  # the first scale sets LAD's tolerances, so it must be about right
             pilot = pilot_of(lad)
-            scale = lad.residual_scale(pilot.eta, np.count_nonzero(pilot.fit.coef))
+            scale = lad.residual_scale(pilot.eta, int(np.count_nonzero(pilot.fit.coef)))
             if not 0 < scale < 1e-3 * spread:
                 break
             lad = replace(lad, scale=scale)
