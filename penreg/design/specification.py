@@ -8,6 +8,7 @@ import pandas as pd
 
 from penreg._messages import listing
 from penreg.design import parser
+from penreg.design.columns import is_missing
 from penreg.design.expressions import Expression, bind
 from penreg.design.table import Table
 from penreg.exceptions import DataWarning, warn
@@ -181,7 +182,9 @@ class Specification:
                 )
         swept = [name for name in self._dot if name in self.swept]
         self._table.require(swept)
-        if numbers := list(filter(_ROW_NUMBERS.fullmatch, swept)):
+        # An empty one comes from a separator at the end of each line, and has its own error.
+        unnamed = filter(_ROW_NUMBERS.fullmatch, swept)
+        if numbers := [name for name in unnamed if not is_missing(self._table.read(name)).all()]:
             warn(
                 f"'.' includes {listing(numbers)}, which looks like a saved row index. Read the "
                 f'file with index_col=0, or add "- Q({numbers[0]!r})" to the formula.',

@@ -10,8 +10,9 @@ from penreg import exceptions
 from penreg._messages import listing
 from penreg._typing import Array
 from penreg.losses.glm import GLMLoss
+from penreg.losses.robust import RobustLoss
 from penreg.solvers.state import CONVERGED
-from penreg.tuning.criteria import exact_loss
+from penreg.tuning.criteria import GCV, Cp, Criterion, exact_loss
 from penreg.tuning.search import Choice, Solved
 from penreg.tuning.task import Task
 
@@ -39,7 +40,7 @@ _ALERTS = {
         exceptions.SeparationWarning,
     ),
     "folds unconverged": Remark(
-        "Some fits inside the folds did not converge. Raise maxiter.",
+        "Some fits inside the folds did not converge.",
         exceptions.ConvergenceWarning,
     ),
     "screened region": Remark(
@@ -52,8 +53,7 @@ _ALERTS = {
         "drops and swaps columns, starting from the TLP path. A better subset may exist."
     ),
     "subsets unconverged": Remark(
-        "The fits of some subsets did not converge, so the search may have missed a better one. "
-        "If the link has bounds, use one without, such as log or logit.",
+        "The fits of some subsets did not converge, so the search may have missed a better one.",
         exceptions.ConvergenceWarning,
     ),
     "largest subset": Remark(
@@ -67,6 +67,7 @@ _ALERTS = {
         exceptions.TuningWarning,
     ),
 }
+_SWAMPED = 5  # a robust mean loss over the squared scale; normal errors give 0.5 to 0.8
 _SOURCES = {
     "mle": "the unpenalized fit",
     "ridge": "a ridge fit",
@@ -89,6 +90,18 @@ def _named(columns: Iterable[int], names: list[str]) -> str:
     return listing([names[j] for j in columns])
 
 
+def _convergence_advice(task: Task) -> str:
+    loss = task.loss
+    if isinstance(loss, GLMLoss) and not loss.is_quadratic:
+        binomial, link = loss.family == "binomial", loss.link.name
+        if link == "power" or (binomial and link in ("log", "logc")):
+            unbounded = "logit" if binomial else "log"
+            return f"Raise maxiter, or use a link without bounds, such as {unbounded}."
+    if loss.saturates:
+        return "Raise maxiter; if the data are nearly separated, use fewer columns or a larger lam."
+    return "Raise maxiter, or look for extreme values in the data."
+
+
 def about_task(task: Task, names: list[str], asked: Array) -> Iterator[Remark]:
     """Remark on the columns and the pilot. `asked` are the penalty weights before any was lost."""
     problem = task.problem
@@ -106,6 +119,8 @@ def about_task(task: Task, names: list[str], asked: Array) -> Iterator[Remark]:
     alerts = [*task.alerts.items()] + [("aliased", problem.redundant)] * bool(problem.redundant)
     for name, columns in alerts:
         text, category = _ALERTS[name]
+        if category is exceptions.ConvergenceWarning:
+            text += f" {_convergence_advice(task)}"
         yield Remark(text if columns is None else text.format(_named(columns, names)), category)
     if task.screened_from:
         yield Remark(f"Screening kept {task.n_penalized:,} of {task.screened_from:,} columns.")
@@ -117,8 +132,8 @@ def about_path(solved: Solved) -> Iterator[Remark]:
     """Remark on fits of a path that did not converge."""
     if solved.n_unconverged and not solved.task.controls.is_k_step:
         yield Remark(
-            f"{solved.n_unconverged} of the path's {len(solved.fits)} fits did not converge. Raise "
-            "maxiter; if the link has bounds, use one without, such as log or logit.",
+            f"{solved.n_unconverged} of the path's {len(solved.fits)} fits did not converge. "
+            f"{_convergence_advice(solved.task)}",
             exceptions.ConvergenceWarning,
         )
 
@@ -153,8 +168,7 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
     elif fit.status != CONVERGED:
         yield Remark(
             "The fit did not converge: its KKT residual is "
-            f"{fit.violation / task.kkt_unit(fit):.1e} of lam_max. Raise maxiter; if the link has "
-            "bounds, use one without, such as log or logit.",
+            f"{fit.violation / task.kkt_unit(fit):.1e} of lam_max. {_convergence_advice(task)}",
             exceptions.ConvergenceWarning,
         )
     elif choice.solved is not None:
@@ -166,6 +180,8 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
             'or leaving effects out. Use tune="ebic" or "cv".',
             exceptions.TuningWarning,
         )
+    else:
+        yield from _about_criterion(choice)
     if fit.loss <= exact_loss(task) and "zero scale" not in task.alerts:
         yield Remark(
             "The fit is exact, so its standard errors mean nothing. Check whether a column is "
@@ -173,6 +189,42 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
             exceptions.ScaleWarning,
         )
     yield from _about_dispersion(choice)
+
+
+def _about_criterion(choice: Choice) -> Iterator[Remark]:
+    """Remark on a choice that the criterion was not fit to make."""
+    task, rule, loss = choice.task, choice.rule, choice.task.loss
+    if not isinstance(rule, Criterion):
+        return
+    chosen = np.count_nonzero(choice.fit.coef[task.weights > 0])
+    if chosen >= max(loss.effective_nobs / 2, 5) and not task.has_ridge:
+        yield Remark(
+            f"{rule.describe(task)} kept {chosen:,} columns with only {loss.effective_nobs:,g} "
+            f"{'events' if loss.shift_invariant else 'observations'}, where it cannot tell "
+            'effects from noise. Check the choice with tune="cv".',
+            exceptions.TuningWarning,
+        )
+    # These rules weigh a column against the whole loss, of which a gross outlier can be nearly all.
+    relative = isinstance(rule, GCV) or (task.deviance.logarithmic and not isinstance(rule, Cp))
+    if relative and _is_swamped(choice):
+        yield Remark(
+            f"Gross outliers make up most of the loss, so {rule.describe(task)} has dropped "
+            'columns that matter. Use tune="cp" or "cv", or correct the outlying responses.',
+            exceptions.TuningWarning,
+        )
+
+
+def _is_swamped(choice: Choice) -> bool:
+    """Whether a robust loss is mostly outliers, and the pilot's further columns clearly help."""
+    task, fit, loss = choice.task, choice.fit, choice.task.loss
+    if not isinstance(loss, RobustLoss):
+        return False
+    swamped = _SWAMPED * (loss.scale or 1.0) ** 2
+    if fit.loss <= swamped or (pilot := task.pilot_fit()).loss <= swamped:
+        return False
+    further = np.count_nonzero(pilot.coef) - np.count_nonzero(fit.coef)
+    gain = 2 * loss.total * (fit.loss - pilot.loss) / task.pilot_dispersion()
+    return bool(0 < further * math.log(loss.nobs) < gain)
 
 
 def _about_dispersion(choice: Choice) -> Iterator[Remark]:
