@@ -378,7 +378,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         return -0.5 * form.factor / (loss.value(eta) if form.logarithmic else 1.0)
 
     def loglike(self, params: Any) -> float:
-        """Return the log-likelihood of the unpenalized model; for a robust one, minus half its D."""
+        """Return the unpenalized log-likelihood; for a robust model, minus half its D."""
         loss, eta = self._at(params)
         return -0.5 * float(loss.deviance(None)(loss.value(eta)))
 

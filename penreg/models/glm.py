@@ -179,7 +179,7 @@ class PenalizedGLM(PenalizedModel):
             return float(family.loglike(loss.y, loss.mean(eta), loss.precision, counts, scale))
 
     def _pearson_scale(self, loss: Loss, eta: Array) -> float | None:
-        """Return the dispersion at which statsmodels takes the log-likelihood, if it estimates one."""
+        """Return the dispersion in statsmodels' log-likelihood, if it estimates one."""
         if not cast(GLMLoss, loss).has_dispersion or loss.is_quadratic:
             return None
         return loss.dispersion(eta, min(self.exog.shape[1], loss.nobs - 1))
