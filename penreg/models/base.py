@@ -52,7 +52,7 @@ class PenalizedModel(Storable, LikelihoodModel):
                 "and which rows a subset or missing values have removed."
             )
 
-    def _configure(self, **options: Any) -> Loss:
+    def _configure(self, *given: Any, **options: Any) -> Loss:
         """Check the model's own arguments, and return its loss."""
         raise NotImplementedError
 
@@ -378,7 +378,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         return -0.5 * form.factor / (loss.value(eta) if form.logarithmic else 1.0)
 
     def loglike(self, params: Any) -> float:
-        """Return the log-likelihood of the unpenalized model; for a robust one, minus half its D."""
+        """Return the unpenalized log-likelihood; for a robust model, minus half its D."""
         loss, eta = self._at(params)
         return -0.5 * float(loss.deviance(None)(loss.value(eta)))
 
