@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -60,7 +61,15 @@ def test_without_a_writable_cache_kernels_compile_uncached(monkeypatch):
     assert _compile.entry(lambda x: x + 1)(2) == 3
 
 
-def test_ctrl_c_stops_the_compiled_loop(monkeypatch):
+@pytest.fixture
+def ctrl_c_raises():
+    """A job started in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_the_compiled_loop(monkeypatch, ctrl_c_raises):
     model, follow_path, runs = simulate("poisson", 300, 3000).model(), driver.follow_path, []
     model.fit("lasso", lam=0.5)
 

@@ -1,20 +1,30 @@
 """The vectorizable exp and log against NumPy's."""
 
-import numba
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_max_ulp
 
+from penreg._compile import entry
 from penreg.losses.elementary import exp, log
 
 
-@numba.njit
+@entry
+def fill(values, exps, logs):
+    for i in range(len(values)):
+        exps[i], logs[i] = exp(values[i]), log(values[i])
+
+
+def both(values):
+    exps, logs = np.empty((2, len(values)))
+    fill(values, exps, logs)
+    return exps, logs
+
+
 def exp_of(values):
-    return np.array([exp(x) for x in values])
+    return both(values)[0]
 
 
-@numba.njit
 def log_of(values):
-    return np.array([log(x) for x in values])
+    return both(values)[1]
 
 
 def test_exp_is_good_to_the_last_places():
