@@ -180,8 +180,9 @@ class TestFrames:
 
     @pytest.mark.parametrize(("p", "spelt_out"), [(10_000, False), (600, True)])
     def test_very_many_terms(self, p, spelt_out):
-        X = pd.DataFrame(np.random.default_rng(0).normal(size=(60, p + 1))).add_prefix("x")
-        y = 3 * X.x5 + X.pop(f"x{p}")
+        cells = np.random.default_rng(0).normal(size=(60, p + 1))
+        X = pd.DataFrame(cells[:, :p]).add_prefix("x")
+        y = 3 * X.x5 + cells[:, p]
         right = " + ".join(X.columns) if spelt_out else "."
         res = PenalizedGLM.from_formula(f"y ~ {right}", X.assign(y=y)).fit("scad")
         assert res.selected == ["x5"]

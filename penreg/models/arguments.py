@@ -105,8 +105,9 @@ def read_groups(design: Design, group_by: Any, weights: Array) -> Array | None:
     uneven = weights != weights[first[1]][first[2]]
     if uneven.any():
         raise ValueError(
-            f"The columns of a group need one penalty weight, but {design.names[np.argmax(uneven)]!r}"
-            " differs from the rest of its group. Give the weight for the whole term."
+            "The columns of a group need one penalty weight, but "
+            f"{design.names[np.argmax(uneven)]!r} differs from the rest of its group. "
+            "Give the weight for the whole term."
         )
     return codes
 

@@ -74,8 +74,8 @@ class PenalizedCoxPH(PenalizedModel):
         )
         if entry is not None and (entry >= time).any():
             raise ValueError(
-                f"The start equals the stop, up to rounding, in {self._design.show(entry >= time)}. "
-                "Drop those rows."
+                "The start equals the stop, up to rounding, in "
+                f"{self._design.show(entry >= time)}. Drop those rows."
             )
         weights = rows.get("weights", np.ones(len(time)))
         return CoxLoss(
