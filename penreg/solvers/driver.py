@@ -88,6 +88,7 @@ def _solve_any_loss(
     # Multipliers converge only for a convex problem, so a concave penalty is held by its tangent.
     # The bridge first gets one turn on Huber's loss, since its tangent never leaves zero.
     band, hold = 0.03, concave and (run.kind != penalty.POWER or run.resume)
+    failures = 0
     for turn in range(_MAX_ROUNDS):
         if stepwise:
             if hold:
@@ -103,6 +104,7 @@ def _solve_any_loss(
         if not stepwise or run.full or run.interrupted:
             return
         combine(lanes.coef[:1], columns.data, run.working, lanes.panel)
+        failures += lane.status != CONVERGED
         lane.loss, gap = update_multipliers(knobs, loss.rows, lanes.panel[0])
         size = knobs.scale
         for j in range(run.working):
@@ -110,6 +112,8 @@ def _solve_any_loss(
         exact = lane.status == CONVERGED and gap <= 1e-11 * knobs.scale * size
         if exact and (not concave or (hold and lane.steps == 1)):
             return
+        if failures > 2:
+            break
         hold = concave and (exact or lane.mode != HELD)
         if turn % 2 and not exact and band > 1e-6:
             band *= 0.1
@@ -221,7 +225,8 @@ def follow_path(
         evict(run, columns, rules, lanes, model)
         # Path -1 is the plain solve, which is TLP's lasso and every other penalty's result.
         path, rounds = 0 if truncated and run.resume else -1, 0
-        while path < len(taus):
+        wanted = 0 if truncated and run.done + run.lanes <= run.lead_in else len(taus)
+        while path < wanted:
             due = path < 0
             if truncated and path >= 0 and not math.isnan(taus[path]):
                 guide = lanes.coef if rounds else lasso

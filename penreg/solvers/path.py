@@ -137,6 +137,7 @@ class Job(NamedTuple):
     max_steps: int = MAX_STEPS
     resume: bool = False
     curvature: float = 1.0
+    lead_in: int = 0
 
 
 def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
@@ -214,6 +215,7 @@ def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) ->
     values = (*job.form, *job.limits, job.max_steps, job.resume, job.curvature, math.inf, True)
     for name, value in zip(names, values, strict=True):
         run[name] = value
+    run["lead_in"] = job.lead_in
     run["working"] = run["watched"] = run["recorded"] = len(seated)
     working_set.seat(columns, seated, lanes.gradient, lanes.excess)
     lanes.coef[len(lanes.trial), : len(seated)] = job.start[seated]

@@ -62,15 +62,16 @@ class Rule(Named):
         """Whether a longer grid may hold a better fit; `last` are the rows at its end.
 
         That is so if the best model is still there at the end, unless it has
-        every column and has stopped improving.
+        every column and has stopped improving. A ridge also goes on while it
+        has barely begun, since some scores rise before they fall.
         """
+        if any(task.is_heavily_shrunk(fits.lam[row], fits.shape[row]) for row in last):
+            return True
         best = best_row(fits, curve)
         same = last[((fits.coef[last] != 0) == (fits.coef[best] != 0)).all(axis=1)]
         if not curve.allowed[same].any():
             return False
         if fits.size[best] < len(task.usable) and not task.has_ridge:
-            return True
-        if best in last and task.is_heavily_shrunk(fits.lam[best], fits.shape[best]):
             return True
         earlier = curve.score[max(best - 10, 0)]
         return best in last and bool(earlier - curve.score[best] > 1e4 * curve.resolution)

@@ -215,8 +215,10 @@ class Task:
         return self.has_ridge and not any(r["weight"][self.usable].any() for r in self._rules)
 
     def is_heavily_shrunk(self, lam: float, shape: float) -> bool:
-        """Whether the ridge part still outweighs the data, so that the fit has barely moved."""
-        return self.has_ridge and bool((lam * self.rules(shape)["ridge"] > self._curvatures).any())
+        """Whether a ridge part still takes a tenth off an uncorrelated coefficient."""
+        if not self.has_ridge:
+            return False
+        return bool((10 * lam * self.rules(shape)["ridge"] > self._curvatures).any())
 
     @property
     def is_continuous(self) -> bool:
@@ -287,7 +289,8 @@ class Task:
         tols = np.maximum(tol * np.minimum(1e3 * route / top, 1.0), min(self.engine.aim, tol))
         job = self.job(shape, route, tols * self.gradient_scale, self.origin)
         shapes = self.penalty.shapes if len(self._rules) == 1 else (shape,)
-        fits = self._solve(self.surface, job._replace(shapes=shapes, limits=limits))
+        job = job._replace(shapes=shapes, limits=limits, lead_in=int((route > lams[0]).sum()))
+        fits = self._solve(self.surface, job)
         if len(route) > len(lams):
             fits = fits.select(np.isin(fits.lam, lams))
             fits.step = np.searchsorted(-lams, -fits.lam)
