@@ -29,7 +29,7 @@ def first_lam(
     top = float((pull / weights[penalized]).max())
     if rules["weight"][penalized].any():
         return top
-    # The score has the response's units, but a ridge's lam has not: keep it within reach.
+    # Whatever the score's size, start neither too near nor too far from halving a coefficient.
     halving = float((curvatures()[penalized] / rules["ridge"][penalized]).max())
     return min(max(top, 10 * halving), 1e5 * halving)
 

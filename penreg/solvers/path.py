@@ -155,7 +155,7 @@ def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
     weights = job.rules["weight"][used]
     unshrunk = (weights == 0) | ((job.lams[step] == 0)[:, None] & (weights < math.inf))
     coef[unshrunk & (coef == 0)] = KEPT_ZERO
-    facts = {name: found[name].copy() for name in found.dtype.names}
+    facts = {name: found[name].copy() for name in state.OUTCOME.names or ()}
     shapes = np.array(job.shapes)[branch]
     return Fits(used, coef, **facts, lam=job.lams[step], shape=shapes, branch=branch, step=step)
 

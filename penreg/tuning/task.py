@@ -231,6 +231,8 @@ class Task:
         tops, quadratic = [], self.surface.loss.is_quadratic
         for rules, shape in zip(self._rules, self.penalty.shapes, strict=False):
             pull = np.where(rules["sign"] * self._gradient > 0, self.pull.min(), self.pull)
+            if self.is_ridge and (self.loss.is_quadratic or isinstance(self.loss, RobustLoss)):
+                pull /= self.engine.reference  # a ridge's lam has not the response's units
             form = self.penalty.form(shape)
             tops.append(first_lam(rules, form, pull, lambda: self._curvatures, quadratic))
         # At lam_max itself, LAD's null model only ties with another.
@@ -272,7 +274,7 @@ class Task:
         form = self.penalty.form(shape)
         curvature = 1.0
         if form.kind == kernels.POWER:
-            curvature = 0.25 * max(float(self._curvatures[self.usable].min()), 1e-300)
+            curvature = 0.25 * max(float(self._curvatures[self.usable].min(initial=math.inf)), 1e-300)
         steps = self.controls.maxiter or MAX_STEPS
         return Job(
             self.rules(shape), form, lams, tols, start, (shape,), Limits(), steps, False, curvature
