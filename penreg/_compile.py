@@ -121,7 +121,7 @@ def _with_callees(library: Any) -> list[Any]:
     return order[::-1]
 
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},  # sums may be reordered, so that they vectorize

@@ -155,7 +155,8 @@ class PenalizedModel(Storable, LikelihoodModel):
         cov_kwds : dict, optional
             ``{"groups": labels}`` for ``cov_type="cluster"``.
         maxiter : int, optional
-            The most Newton steps for one fit (200). With "lqa", k gives the k-step estimator.
+            The most Newton steps for one fit (200). With "lqa", k gives the k-step estimator;
+            without it, shooting finds the iteration's limit after 30 steps.
         tol : float, optional
             The KKT residual at which to stop, over `lam_max`. By default at most 1e-5 along
             the path and 1e-8 for the fit returned.

@@ -13,6 +13,7 @@ from penreg.losses.glm import GLMLoss
 from penreg.losses.robust import RobustLoss
 from penreg.solvers.state import CONVERGED
 from penreg.tuning.criteria import GCV, Cp, Criterion, exact_loss
+from penreg.tuning.cross_validation import CV
 from penreg.tuning.search import Choice, Solved
 from penreg.tuning.task import Task
 
@@ -189,6 +190,7 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
             exceptions.ScaleWarning,
         )
     yield from _about_dispersion(choice)
+    yield from _about_criterion(choice)
 
 
 def _about_criterion(choice: Choice) -> Iterator[Remark]:
@@ -225,6 +227,18 @@ def _is_swamped(choice: Choice) -> bool:
     further = np.count_nonzero(pilot.coef) - np.count_nonzero(fit.coef)
     gain = 2 * loss.total * (fit.loss - pilot.loss) / task.pilot_dispersion()
     return bool(0 < further * math.log(loss.nobs) < gain)
+
+
+def _about_criterion(choice: Choice) -> Iterator[Remark]:
+    rule, task = choice.rule, choice.task
+    if rule is None or isinstance(rule, CV):
+        return
+    if task.problem.sample.clusters is not None:
+        yield Remark('The tuning rule takes rows as independent; tune="cv" respects the clusters.')
+    if isinstance(rule, Criterion) and any(rule.costs(task)) and not task.loss.keeps_constants:
+        yield Remark(
+            "The tuning score is built on the deviance; AIC and BIC on the log-likelihood."
+        )
 
 
 def _about_dispersion(choice: Choice) -> Iterator[Remark]:

@@ -101,7 +101,7 @@ def _solve_any_loss(
             _wake(lane, 1)
             run.stale = run.stale or turn % 2 == 0
         solve(run, loss, columns, rules, lanes, model)
-        if not stepwise or run.full or run.interrupted:
+        if not stepwise or lane.status == SKIPPED or run.full or run.interrupted:
             return
         combine(lanes.coef[:1], columns.data, run.working, lanes.panel)
         failures += lane.status != CONVERGED

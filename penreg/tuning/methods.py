@@ -44,6 +44,8 @@ class LSATask(Task):
         mle, usable = _finite_mle(self), self.usable
         eta, hessian = self.engine.predict(mle.coef), np.zeros((self.problem.p,) * 2)
         hessian[np.ix_(usable, usable)] = self.loss.information(eta, self.problem.front(usable))
+        if not hessian.any():  # no column varies
+            return self.engine.raw
         pull = hessian @ mle.coef
         return quadratic_surface(hessian, -pull, mle.loss + 0.5 * float(pull @ mle.coef))
 

@@ -274,7 +274,9 @@ class Task:
         form = self.penalty.form(shape)
         curvature = 1.0
         if form.kind == kernels.POWER:
-            curvature = 0.25 * max(float(self._curvatures[self.usable].min(initial=math.inf)), 1e-300)
+            curvature = 0.25 * max(
+                float(self._curvatures[self.usable].min(initial=math.inf)), 1e-300
+            )
         steps = self.controls.maxiter or MAX_STEPS
         return Job(
             self.rules(shape), form, lams, tols, start, (shape,), Limits(), steps, False, curvature

@@ -68,7 +68,7 @@ def test_a_saved_fit_without_data(folder, expected):
 def test_a_saved_pickle(folder, expected):
     things, numbers = pickle.loads((folder / "all.pickle").read_bytes()), expected["rlm"]
     check(things["results"], numbers)
-    assert things["results"].bootstrap(2).n_failed == 0
+    assert things["results"].bootstrap(2, kind="residual").n_failed == 0
     assert things["model"].fit(lam=0).nobs == numbers["statistics"][3]
     assert things["path"].table.cv.tolist() == numbers["path_cv"]
     assert_allclose(things["bootstrap"].bse, numbers["boot_bse"])
