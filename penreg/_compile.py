@@ -74,7 +74,6 @@ class _Kernel(_Entry):
 
     def arrange(self, library: Any) -> None:
         """Make the library record its callees, and emit no machine code."""
-
         add_ir_module = library.add_ir_module
 
         def add_marked(module: Any) -> None:
@@ -160,10 +159,8 @@ def inlined_kernel(function: F) -> F:
 def entry(function: F) -> F:
     """Compile a function, or a kernel, that Python calls; and cache it on disk."""
     fastmath = getattr(function, "targetoptions", _OPTIONS)["fastmath"]
-    function, options = (
-        getattr(function, "py_func", function),
-        _OPTIONS | {"fastmath": fastmath, "pipeline_class": _Entry},
-    )
+    options: dict[str, Any] = _OPTIONS | {"fastmath": fastmath, "pipeline_class": _Entry}
+    function = getattr(function, "py_func", function)
     # numba's cache misses edits to a callee in another file; it does see the name.
     function.__qualname__ += f"_{_FINGERPRINT}"
     try:

@@ -159,7 +159,7 @@ def run_case(seed):
 
 
 # The last seeds reach a separated fold, an underflowing information and runaway Cox fits.
-@pytest.mark.parametrize("seed", [*range(150), 407, 548, 738, 1200, 1961])
+@pytest.mark.parametrize("seed", [*range(150), 407, 548, 738, 1200, 1961, 4529, 5501])
 def test_a_hard_problem_ends_well(seed):
     for message in run_case(seed):
         assert str(message).endswith((".", "?"))
@@ -230,7 +230,7 @@ def run_formula(seed):
     return messages
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 1333])
 def test_a_hard_frame_ends_well(seed):
     for message in run_formula(seed):
         assert str(message).endswith((".", "?"))

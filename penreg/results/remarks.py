@@ -190,7 +190,7 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
             exceptions.ScaleWarning,
         )
     yield from _about_dispersion(choice)
-    yield from _about_criterion(choice)
+    yield from _about_assumptions(choice)
 
 
 def _about_criterion(choice: Choice) -> Iterator[Remark]:
@@ -229,7 +229,7 @@ def _is_swamped(choice: Choice) -> bool:
     return bool(0 < further * math.log(loss.nobs) < gain)
 
 
-def _about_criterion(choice: Choice) -> Iterator[Remark]:
+def _about_assumptions(choice: Choice) -> Iterator[Remark]:
     rule, task = choice.rule, choice.task
     if rule is None or isinstance(rule, CV):
         return
