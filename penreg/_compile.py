@@ -132,8 +132,8 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: F, **options: Any) -> F:
     """Compile a function that only compiled code calls."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _Kernel} | options
-    compiled = numba.njit(**options)(function)
+    defaults: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _Kernel}
+    compiled = numba.njit(**(defaults | options))(function)
     if hasattr(compiled, "get_call_template"):
         # Left alone, numba compiles a callee once more for each constant passed to it.
         template = compiled.get_call_template

@@ -45,7 +45,9 @@ class Cell:
             death, end = rng.exponential(np.exp(-eta)), rng.exponential(3, self.n)
             end *= np.quantile(death / end, 0.01) if rare else 1
             self.y, self.status = np.minimum(death, end), (death <= end).astype(float)
-        self.design = self.x if self.family == "cox" else np.insert(self.x, 0, 1.0, axis=1)
+        # Column-major, as the other programs get it, and as a data frame holds it.
+        design = self.x if self.family == "cox" else np.insert(self.x, 0, 1.0, axis=1)
+        self.design = np.asfortranarray(design)
 
     @property
     def label(self):

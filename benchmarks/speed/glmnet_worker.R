@@ -15,7 +15,7 @@ while (length(line <- readLines(input, 1))) {
     lams <- read("lams")
     if (family == "cox") y <- cbind(time = y, status = read("status"))
   }
-  invisible(gc())
+  if (words[1] == "load") invisible(gc())
   start <- Sys.time()
   if (words[1] == "path") {
     fit <- glmnet(x, y, family, lambda = lams, thresh = as.numeric(words[2]), maxit = 1e7)

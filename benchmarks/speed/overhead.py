@@ -6,6 +6,8 @@ import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
+from functools import partial
 
 import pandas as pd
 import statsmodels.api as sm
@@ -15,6 +17,7 @@ import penreg
 from benchmarks.speed.cells import FAMILIES, Cell
 from benchmarks.speed.peers import environment
 from benchmarks.speed.timing import header, medians, row, timed
+from penreg.exceptions import BootstrapWarning
 
 FORMULA = "low ~ age + lwt + race + smoke + ptl + ht + ui + ftv"
 READ = "import sys, pandas; births = pandas.read_csv(sys.argv[1])"
@@ -57,6 +60,11 @@ def overhead(runs):
         other = timed(lambda cell=cell: cell.model().fit())
         show(f"`y ~ .`, {cell.label}", "the same from arrays", medians(runs, a=own, b=other))
 
+    res = penreg.PenalizedGLM.from_formula(FORMULA, births).fit()
+    warnings.simplefilter("ignore", BootstrapWarning)  # a few replicates separate
+    two, one = (timed(partial(res.bootstrap, 2000, n_jobs=n)) for n in (2, 1))
+    show("birthwt: 2,000 replicates, `n_jobs=2`", "one worker", medians(1, a=two, b=one))
+
     with tempfile.TemporaryDirectory() as folder:
         births.to_csv(file := os.path.join(folder, "births.csv"), index=False)
 
@@ -90,7 +98,7 @@ def growth(runs):
         small, large = Cell(family, 100_000, 100), Cell(family, 1_000_000, 100)
         peaks = f"{_peak(small):.2f}, {_peak(large):.2f}"
         fits = [timed(lambda cell=cell: cell.model().fit()) for cell in (small, large)]
-        short, long = medians(min(runs, 2), a=fits[0], b=fits[1]).values()
+        short, long = medians(1, a=fits[0], b=fits[1]).values()
         row(family, short, long, f"{long / short:.1f}", peaks)
     header("Default tuned fits at 500 x 100,000", "Family", "Seconds", "Peak memory / design")
     for family in FAMILIES:

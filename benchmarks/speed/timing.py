@@ -21,8 +21,10 @@ def medians(runs, **contestants):
     slowest = max(first for (first,) in times.values())
     if slowest < 2:  # the first turn only warmed up
         times = {name: [] for name in contestants}
-    for _ in range(runs * (8 if slowest < 0.1 else 1) - (slowest >= 2)):
+    for _ in range(runs * (4 if slowest < 0.1 else 1) - (slowest >= 2)):
         for name, run in contestants.items():
+            if slowest < 0.1:  # the last program has emptied the processor's caches
+                run()
             times[name].append(run())
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 

@@ -171,7 +171,10 @@ class Problem:
         """
         extra: list[Any] = [] if self.intercept is None else [[self.intercept]]
         extra += [members for members, _ in self._rotations if np.isin(members, columns).any()]
-        wide = np.unique(np.concatenate([columns, *extra]))
+        present = np.zeros(self.p, bool)
+        for part in (columns, *extra):
+            present[part] = True
+        wide = np.flatnonzero(present)
         params = np.zeros((*coef.shape[:-1], len(wide)))
         params[..., np.searchsorted(wide, columns)] = np.where(
             np.abs(coef) > 2 * KEPT_ZERO, coef, 0.0
