@@ -23,7 +23,7 @@ def medians(runs, **contestants):
         times = {name: [] for name in contestants}
     for _ in range(runs * (4 if slowest < 0.1 else 1) - (slowest >= 2)):
         for name, run in contestants.items():
-            if slowest < 0.1:  # the last program has emptied the processor's caches
+            for _ in range(3 * (slowest < 0.02)):  # the last program emptied the processor's caches
                 run()
             times[name].append(run())
     return {name: statistics.median(seconds) for name, seconds in times.items()}

@@ -40,6 +40,7 @@ from penreg.solvers.working_set import admit, evict, violation_inside, violation
 _SEARCH_STEPS = 80
 _SHORTER_JUMPS = 8
 _SHARED_HESSIANS = 2
+_CHEAP_HESSIAN = 100_000  # multiplications: less than the step that a fresh one saves
 
 
 @kernel
@@ -194,7 +195,7 @@ def _propose(run: Any, exact: bool, lanes: Lanes, model: Model, first: int, last
             copy(lanes.gradient[b, :k], model.vectors[SLOPE])
         chained = lane.steps == 0 and lane.status == RUNNING
         if lane.status == RUNNING:
-            rough = 0.0 if exact else 0.01 * lane.violation
+            rough = 0.0 if exact else 0.05 * lane.violation
             tol = rough if rough > 0.2 * lane.tol else 0.2 * lane.tol
             shooting.minimize(model, lanes.pieces[b], trial, tol)
             lane.steps += 1
@@ -334,7 +335,9 @@ def solve(
     softness, built_before = 0.1, run.hessians
     # A bridge's jumps are safe only on the quadratic that lies above a robust loss.
     careful = run.kind == penalty.POWER and (knobs.kind == HUBER or knobs.kind == LAD)
-    run.stale = run.stale or careful
+    cheap = run.lanes == 1 and columns.data.shape[1] * run.working * run.working < _CHEAP_HESSIAN
+    new_lam = lanes.info[0].steps == 0
+    run.stale = run.stale or careful or (cheap and new_lam and knobs.kind != SQUARED)
     while not (run.full or run.interrupted):
         # Lanes too unlike to share a Hessian, as near separation, take turns.
         solo = run.hessians > built_before + _SHARED_HESSIANS

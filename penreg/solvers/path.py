@@ -20,7 +20,7 @@ from penreg.solvers.state import CONVERGED, SKIPPED, Columns, Lanes, Output
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
 SMALL = 50_000
 MAX_STEPS = 200
-_QUICK = 1e8  # a measure of work that ends well within a second
+_QUICK = 5e8  # a measure of work that ends well within a second
 #: Stands for an estimate of exactly zero that no penalty put there, and which so counts as kept.
 KEPT_ZERO = 1e-150
 

@@ -300,7 +300,7 @@ def minimize(model: Model, pieces: Array, coef: Array, tol: float) -> None:
             return
         first = worst if spent == 0 else first
         spent += 1
-        price = 1.0 + updated * updated / (12.0 * k)  # of a Newton step, in sweeps
+        price = 0.25 + updated * updated / (12.0 * k + 500.0)  # of a Newton step, in sweeps
         to_go = spent * math.log(tol / worst) / math.log(worst / first) if worst < first else 0.0
         if spent > 2.0 * price or (spent > 0.3 * price and to_go > 2.0 * price):
             for _ in range(k):

@@ -53,7 +53,7 @@ def violation_inside(pieces: Array, coef: Array, gradient: Array, bound: Array) 
     return worst
 
 
-@kernel
+@loop_kernel
 def violation_outside(
     run: Any, columns: Columns, rules: Array, gradient: Array, lam: float, excess: Array
 ) -> float:
