@@ -17,9 +17,12 @@ def timed(work):
 
 def medians(runs, **contestants):
     """Take turns, each returning its seconds; return the medians. Short work runs more often."""
-    times = {name: [run()] for name, run in contestants.items()}
-    slowest = max(first for (first,) in times.values())
-    if slowest < 2:  # the first turn only warmed up
+    for _ in range(2):  # unless they are slow, two turns only warm up
+        times = {name: [run()] for name, run in contestants.items()}
+        slowest = max(first for (first,) in times.values())
+        if slowest >= 1:
+            break
+    if slowest < 2:
         times = {name: [] for name in contestants}
     for _ in range(runs * (4 if slowest < 0.1 else 1) - (slowest >= 2)):
         for name, run in contestants.items():
