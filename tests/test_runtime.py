@@ -8,6 +8,7 @@ import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -20,14 +21,15 @@ from penreg import PenalizedGLM, _compile
 from penreg.solvers import driver
 
 
-def test_a_new_process_loads_the_solver_from_disk():
+def test_a_new_process_loads_the_solver_from_disk(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # or the checkout would hide an installed copy
     simulate("gaussian").model().fit()
     code = (
         "import penreg, penreg.solvers.driver as d;"
         "penreg.PenalizedGLM.from_formula('low ~ lwt + ht', penreg.datasets.load('birthwt')).fit();"
         "print(len(d.follow_path.stats.cache_hits), len(d.follow_path.stats.cache_misses))"
     )
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    env = os.environ | {"PYTHONPATH": str(Path(_compile.__file__).parents[1])}
     assert subprocess.check_output([sys.executable, "-c", code], text=True, env=env) == "1 0\n"
 
 

@@ -62,8 +62,8 @@ def overhead(runs):
 
     res = penreg.PenalizedGLM.from_formula(FORMULA, births).fit()
     warnings.simplefilter("ignore", BootstrapWarning)  # a few replicates separate
-    two, one = (timed(partial(res.bootstrap, 4000, n_jobs=n)) for n in (2, 1))
-    show("birthwt: 4,000 replicates, `n_jobs=2`", "one worker", medians(1, a=two, b=one))
+    two, one = (timed(partial(res.bootstrap, 2000, n_jobs=n)) for n in (2, 1))
+    show("birthwt: 2,000 replicates, `n_jobs=2`", "one worker", medians(1, a=two, b=one))
 
     with tempfile.TemporaryDirectory() as folder:
         births.to_csv(file := os.path.join(folder, "births.csv"), index=False)
