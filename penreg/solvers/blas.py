@@ -61,6 +61,13 @@ def combine(weights: Array, vectors: Array, count: int, out: Array) -> None:
 
 
 @kernel
+def add_product(target: Array, matrix: Array, vector: Array) -> None:
+    """Add to `target` the product of `vector` and the corner of a symmetric matrix that fits."""
+    k = len(target)
+    _gemv((_PLAIN, k, k, 1.0, matrix, matrix.shape[1], vector, 1, 1.0, target, 1))
+
+
+@kernel
 def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> None:
     """Set `out[:len(left), start:stop] = left @ vectors[start:stop].T`."""
     rows, n, stride = len(left), vectors.shape[1], out.shape[1]

@@ -10,6 +10,7 @@ from penreg.losses.dispatch import evaluate
 from penreg.losses.robust_kernels import make_plain_huber, update_multipliers
 from penreg.penalties import kernels as penalty
 from penreg.solvers.blas import combine, cross
+from penreg.solvers.forecast import remember
 from penreg.solvers.newton import end_path, is_concave, set_pieces, solve
 from penreg.solvers.shooting import Model, copy, norm
 from penreg.solvers.state import (
@@ -240,6 +241,10 @@ def follow_path(
                 if path >= 0:
                     continue
                 _copy_lane(lanes, run.lanes - 1, anchor)
+                if loss.knobs[0].kind != LAD and not is_concave(run):
+                    if run.lanes > 1:
+                        remember(run, lanes, run.lanes // 2 - 1)
+                    remember(run, lanes, run.lanes - 1)
                 for b in range(run.lanes):
                     copy(lanes.coef[b], lasso[b])
             elif not (

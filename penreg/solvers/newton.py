@@ -12,7 +12,7 @@ from penreg._typing import Array
 from penreg.losses.data import HUBER, LAD, SQUARED, LossData
 from penreg.losses.dispatch import apply_curvature, evaluate
 from penreg.penalties import kernels as penalty
-from penreg.solvers import shooting
+from penreg.solvers import forecast, shooting
 from penreg.solvers.blas import combine, cross
 from penreg.solvers.shooting import (
     BOUND,
@@ -27,6 +27,7 @@ from penreg.solvers.shooting import (
 from penreg.solvers.state import (
     CONVERGED,
     CURVED,
+    PAST,
     RUNNING,
     SATURATED,
     SKIPPED,
@@ -103,7 +104,8 @@ def _update_hessian(
 ) -> None:
     """Rebuild a stale Hessian at lane `b`, or extend the held one to new columns."""
     if run.stale:
-        combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel)
+        points = lanes.trial if lanes.info[b].foreseen else lanes.coef
+        combine(points[b : b + 1], columns.data, run.working, lanes.panel)
         evaluate(loss, lanes.panel[0], lanes.panel[1], 1)
         run.built, run.stale = 0, False
         run.hessians += 1
@@ -188,18 +190,20 @@ def _propose(run: Any, exact: bool, lanes: Lanes, model: Model, first: int, last
     for b in range(first, last):
         lane, trial = lanes.info[b], lanes.trial[b, :k]
         # Fresh lanes of a block share one model, so each starts where the last ended.
-        if chained and lane.steps == 0 and lane.status == RUNNING:
+        if lane.foreseen:
+            forecast.start_descent(run, lanes, model, b, first)
+        elif chained and lane.steps == 0 and lane.status == RUNNING:
             copy(lanes.trial[b - 1, :k], trial)
         else:
             copy(lanes.coef[b, :k], trial)
             copy(lanes.gradient[b, :k], model.vectors[SLOPE])
         chained = lane.steps == 0 and lane.status == RUNNING
         if lane.status == RUNNING:
-            rough = 0.0 if exact else 0.05 * lane.violation
+            rough = 0.0 if exact else (0.01 if lane.foreseen else 0.05) * lane.violation
             tol = rough if rough > 0.2 * lane.tol else 0.2 * lane.tol
             shooting.minimize(model, lanes.pieces[b], trial, tol)
             lane.steps += 1
-            lane.moved = True
+            lane.moved, lane.foreseen = True, False
 
 
 @kernel
@@ -292,11 +296,25 @@ def _is_slow(run: Any, info: Array, n: int) -> bool:
             rate = lane.violation / lane.previous
             to_go = math.log(lane.tol / lane.violation) / math.log(rate) if rate < 0.95 else 1e9
             steps_saved += to_go - 2.0 if to_go > 2.0 else 0.0
+    return steps_saved > _hessian_price(run, n, len(info))
+
+
+@kernel
+def _hessian_price(run: Any, n: int, lanes: int) -> float:
+    """Return what a new Hessian costs, in steps of one lane when this many run together."""
     k = run.working
-    step_cost = (
-        n * (2.0 * (k + run.watched) + 100.0) * (3.0 if len(info) == 1 else 1.0) + 40 * k * k
-    )
-    return steps_saved * step_cost > 2.0 * n * (k * k + 30.0 * k)
+    step = n * (2.0 * (k + run.watched) + 100.0) * (3.0 if lanes == 1 else 1.0) + 40 * k * k
+    return 2.0 * n * (k * k + 30.0 * k) / step
+
+
+@kernel
+def _is_worth_renewing(run: Any, lane: Any, n: int) -> bool:
+    """Whether to start new values of lam with a new Hessian."""
+    if lane.steps > 0:
+        return False
+    if run.remembered >= PAST:  # then it is built near the solutions, and saves several steps
+        return run.effort > 2 and _hessian_price(run, n, run.lanes) < 3.5 * run.lanes
+    return run.lanes == 1 and n * run.working * run.working < _CHEAP_HESSIAN
 
 
 @kernel
@@ -331,13 +349,15 @@ def solve(
     run: Any, loss: LossData, columns: Columns, rules: Array, lanes: Lanes, model: Model
 ) -> None:
     """Step the running lanes until each meets the KKT conditions of all columns, or gives up."""
-    knobs = loss.knobs[0]
+    knobs, n = loss.knobs[0], columns.data.shape[1]
     softness, built_before = 0.1, run.hessians
     # A bridge's jumps are safe only on the quadratic that lies above a robust loss.
     careful = run.kind == penalty.POWER and (knobs.kind == HUBER or knobs.kind == LAD)
-    cheap = run.lanes == 1 and columns.data.shape[1] * run.working * run.working < _CHEAP_HESSIAN
-    new_lam = lanes.info[0].steps == 0
-    run.stale = run.stale or careful or (cheap and new_lam and knobs.kind != SQUARED)
+    run.stale = (
+        run.stale
+        or careful
+        or (knobs.kind != SQUARED and _is_worth_renewing(run, lanes.info[0], n))
+    )
     while not (run.full or run.interrupted):
         # Lanes too unlike to share a Hessian, as near separation, take turns.
         solo = run.hessians > built_before + _SHARED_HESSIANS
@@ -351,12 +371,13 @@ def solve(
             break
         last = first + 1 if solo else last
         known = run.working
+        forecast.foresee(run, columns, rules, lanes, model, first, last)
         admit(run, columns, rules, lanes.gradient, lanes.excess, lanes.coef.shape[1])
         for b in range(run.lanes):
             set_pieces(
                 run, columns.order, rules, lanes.info[b], lanes.pieces[b], lanes.coef[b], known
             )
-        if knobs.kind != SQUARED and _is_slow(run, lanes.info[first:last], columns.data.shape[1]):
+        if knobs.kind != SQUARED and _is_slow(run, lanes.info[first:last], n):
             run.stale = True
             softness = 0.1 * softness + 1e-9
         knobs.softness = 1.0 if careful and lanes.info[0].mode == CURVED else softness

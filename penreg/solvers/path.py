@@ -15,11 +15,12 @@ from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
 from penreg.solvers import driver, state, working_set
 from penreg.solvers.shooting import VECTOR_ROWS, Model
-from penreg.solvers.state import CONVERGED, SKIPPED, Columns, Lanes, Output
+from penreg.solvers.state import CONVERGED, PAST, SKIPPED, Columns, Lanes, Output
 
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
 SMALL = 50_000
 MAX_STEPS = 200
+_LANES = 8  # more would share a pass over the data, but differ too much to share a Hessian
 _QUICK = 5e8  # a measure of work that ends well within a second
 #: Stands for an estimate of exactly zero that no penalty put there, and which so counts as kept.
 KEPT_ZERO = 1e-150
@@ -177,29 +178,27 @@ def _lane_count(p: int, n: int, loss: Loss, job: Job) -> int:
     sequential = job.form.kind not in (penalty.LINEAR, penalty.TRUNCATED) or not loss.is_smooth
     if sequential or n * p <= SMALL:
         return 1
-    if n < 5 * p:  # the Hessian changes fast along a wide path, so fewer lanes can share it
-        return min(8, len(job.lams))
     # Lanes are as long as the columns, so on large data they are kept to a share of the design.
     spare = p // 8 - 3 * loss.shift_invariant  # Cox's own arrays take some of that
-    return min(17, max(spare, 2_000_000 // n, 2), len(job.lams))
+    return min(_LANES, max(spare, 2_000_000 // n, 2), len(job.lams))
 
 
 def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
     lanes = Lanes(
         info=np.zeros(count + 1, state.LANE),
         pieces=np.empty((count, room), penalty.PIECE),
-        coef=np.zeros((2 * count + 1, room)),
+        coef=np.zeros((2 * count + 1 + PAST, room)),
         trial=np.zeros((count, room)),
-        gradient=np.zeros((count + 1, p)),
+        gradient=np.zeros((count + 1 + PAST, p)),
         score=np.empty((count + 1, n)),
         panel=np.empty((max(count + 2, min(32, room, max(p // 10, 2_000_000 // n))), n)),
         excess=np.zeros(p),
     )
     model = Model(
         hessian=np.empty((room, room)),
-        vectors=np.zeros((VECTOR_ROWS, room)),
+        vectors=np.zeros((VECTOR_ROWS, room + 3)),
         factor=np.empty(room * room),
-        active=np.empty(room, np.int64),
+        active=np.empty(room + 3, np.int64),
         status=np.zeros(1, np.int32),
     )
     return lanes, model

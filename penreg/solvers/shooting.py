@@ -17,7 +17,7 @@ _MAX_SWEEPS = 400
 # Rows of `Model.vectors`.
 BOUND, SLOPE, _CANDIDATE, _CHANGE = range(4)
 # Two directions, each followed by its image under the Hessian: this step's, and the last one's.
-_STEP, _LAST = 4, 6
+STEP, _LAST = 4, 6
 VECTOR_ROWS = 8
 
 
@@ -108,6 +108,44 @@ def _update_group(
     return moved * (bound + piece.ridge)
 
 
+@loop_kernel
+def _update_lone(model: Model, pieces: Array, coef: Array) -> tuple[float, int]:
+    """Do `_update_group` for each non-zero coefficient that is in no group.
+
+    Four moves reach the slope in one pass, which saves a third of the time.
+    """
+    hessian, bound, slope = model.hessian, model.vectors[BOUND], model.vectors[SLOPE, : len(coef)]
+    columns, changes, worst, count = model.active, model.vectors[_CHANGE], 0.0, 0
+    for j in range(len(coef)):
+        columns[count] = j
+        count += (coef[j] != 0.0) & (pieces[j].size == 1)
+    for a in range(count, count + 3):
+        columns[a], changes[a] = 0, 0.0
+    for start in range(0, count, 4):
+        for a in range(start, start + 4 if start + 4 < count else count):
+            j = columns[a]
+            pull = bound[j] * coef[j] - slope[j]
+            for earlier in range(start, a):
+                pull -= changes[earlier] * hessian[columns[earlier], j]
+            current = abs(coef[j]) if pull * coef[j] > 0.0 else 0.0
+            allowed = abs(pull) if pieces[j].sign * pull >= 0.0 else 0.0
+            size = penalty.threshold(pieces[j], allowed, bound[j], current)
+            new = math.copysign(size, pull) if size > 0.0 else 0.0
+            changes[a], coef[j] = new - coef[j], new
+            moved = abs(changes[a]) * (bound[j] + pieces[j].ridge)
+            worst = moved if moved > worst else worst
+        _add_four(slope, changes[start:], hessian, columns[start:])
+    return worst, count
+
+
+@loop_kernel
+def _add_four(target: Array, multiples: Array, matrix: Array, rows: Array) -> None:
+    a, b, c, d = multiples[0], multiples[1], multiples[2], multiples[3]
+    p, q, r, s = matrix[rows[0]], matrix[rows[1]], matrix[rows[2]], matrix[rows[3]]
+    for i in range(len(target)):
+        target[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i]
+
+
 @kernel
 def _sweep(model: Model, pieces: Array, coef: Array, tol: float) -> tuple[float, int]:
     """Update the non-zero groups, then let zero ones enter by the size of their score.
@@ -116,15 +154,15 @@ def _sweep(model: Model, pieces: Array, coef: Array, tol: float) -> tuple[float,
     """
     bound, slope = model.vectors[BOUND], model.vectors[SLOPE, : len(coef)]
     scratch, waiting = model.vectors[_CHANGE], model.active
-    worst, updated, zeros, j = 0.0, 0, 0, 0
+    (worst, updated), zeros, j = _update_lone(model, pieces, coef), 0, 0
     while j < len(coef):
-        if norm(coef, j, pieces[j].size) > 0.0:
+        if norm(coef, j, pieces[j].size) == 0.0:
+            waiting[zeros] = j
+            zeros += 1
+        elif pieces[j].size > 1:
             moved = _update_group(model.hessian, pieces[j], j, bound[j], coef, slope, scratch)
             worst = moved if moved > worst else worst
             updated += 1
-        else:
-            waiting[zeros] = j
-            zeros += 1
         j += pieces[j].size
     while zeros > 0:
         best, largest, still = -1, tol, 0
@@ -185,8 +223,8 @@ def _try_step(model: Model, pieces: Array, coef: Array, length: float) -> bool:
     vectors, k = model.vectors, len(coef)
     candidate, change = vectors[_CANDIDATE, :k], vectors[_CHANGE, :k]
     for j in range(k):
-        candidate[j] = coef[j] + length * vectors[_STEP, j]
-        change[j] = length * vectors[_STEP + 1, j]
+        candidate[j] = coef[j] + length * vectors[STEP, j]
+        change[j] = length * vectors[STEP + 1, j]
     for j in range(k):
         if _has_kink(pieces[j]) and coef[j] != 0.0 and candidate[j] / coef[j] < 1e-12:
             add_multiple(change, -candidate[j], model.hessian[j])
@@ -211,8 +249,8 @@ def _has_kink(piece: Any) -> bool:
 @kernel
 def _newton_step(model: Model, pieces: Array, coef: Array) -> bool:
     """Take one Newton step; return whether it ended with a coefficient stopped at zero."""
-    solution, direction = model.vectors[_CANDIDATE], model.vectors[_STEP]
-    image = model.vectors[_STEP + 1, : len(coef)]
+    solution, direction = model.vectors[_CANDIDATE], model.vectors[STEP]
+    image = model.vectors[STEP + 1, : len(coef)]
     # With more columns than rank, the jitter sends the step along a flat direction to a zero.
     concave, jitter = True, 1e-13
     while True:
@@ -248,7 +286,7 @@ def _extrapolate(model: Model, pieces: Array, coef: Array) -> None:
     differences of slopes, so this costs no product with the Hessian.
     """
     vectors, k = model.vectors, len(coef)
-    new, new_image = vectors[_STEP, :k], vectors[_STEP + 1, :k]
+    new, new_image = vectors[STEP, :k], vectors[STEP + 1, :k]
     old, old_image = vectors[_LAST, :k], vectors[_LAST + 1, :k]
     for j in range(k):
         new[j], new_image[j] = coef[j] - new[j], vectors[SLOPE, j] - new_image[j]
@@ -275,8 +313,8 @@ def _extrapolate(model: Model, pieces: Array, coef: Array) -> None:
     behind = (new_slope * new_old - old_slope * new_new) / determinant
     for part in range(2):
         for j in range(k):
-            sweep = vectors[_STEP + part, j]
-            vectors[_STEP + part, j] = ahead * sweep + behind * vectors[_LAST + part, j]
+            sweep = vectors[STEP + part, j]
+            vectors[STEP + part, j] = ahead * sweep + behind * vectors[_LAST + part, j]
             vectors[_LAST + part, j] = sweep
     if new_new > 0.0 and _try_step(model, pieces, coef, 1.0):
         add_multiple(old, 1.0, new)
@@ -293,8 +331,8 @@ def minimize(model: Model, pieces: Array, coef: Array, tol: float) -> None:
         vectors[_LAST, j] = vectors[_LAST + 1, j] = 0.0
     first, spent = 0.0, 0
     for _ in range(_MAX_SWEEPS):
-        copy(coef, vectors[_STEP])
-        copy(vectors[SLOPE, :k], vectors[_STEP + 1])
+        copy(coef, vectors[STEP])
+        copy(vectors[SLOPE, :k], vectors[STEP + 1])
         worst, updated = _sweep(model, pieces, coef, tol)
         if not worst > tol:
             return

@@ -17,6 +17,8 @@ from penreg._typing import Array
 SKIPPED, CONVERGED, SATURATED, UNCONVERGED, RUNNING = range(5)
 # How a lane treats a concave penalty: as it is, by its tangent at each step, or by a held tangent.
 CURVED, TANGENT, HELD = range(3)
+#: How many solutions are kept, from which to foresee the next.
+PAST = 3
 
 RUN = np.dtype(
     [
@@ -49,6 +51,9 @@ RUN = np.dtype(
         ("full", np.bool_),  # the working set has outgrown its room
         ("interrupted", np.bool_),
         ("done", np.int64),  # values of lam
+        ("remembered", np.int64),  # solutions in a row
+        ("past", np.float64, PAST),  # their values of lam
+        ("effort", np.int64),  # steps that the last of them took
         ("evaluations", np.int64),
         ("hessians", np.int64),
     ],
@@ -66,6 +71,7 @@ LANE = np.dtype(
         ("steps", np.int64),
         ("mode", np.int64),
         ("status", np.int64),
+        ("foreseen", np.bool_),  # the gradient is a forecast, and belongs to the trial point
         ("moved", np.bool_),  # since the gradient of all columns was taken
     ],
     align=True,
