@@ -125,7 +125,7 @@ def _row_meat(
 ) -> Array:
     """Sum the squared scores of all observations. Leverages come from the `inverse`, if given."""
     meat = np.zeros((len(data),) * 2)
-    counts = np.ones(len(eta)) if loss.counts is None else loss.counts
+    counts = np.broadcast_to(1.0, len(eta)) if loss.counts is None else loss.counts
     curvature = None if inverse is None else loss.curvature(eta)
     for rows, scores in loss.row_scores(eta, data):
         if loss.counts is not None:

@@ -136,7 +136,7 @@ class Loss(ABC):
     def evaluate(self, eta: Array, keep: int = 0) -> tuple[float, Array]:
         """Return the mean loss and its derivative in `eta`."""
         score = np.empty(len(self.y))
-        value = self._entries[0](self.data, np.require(eta, float, ["C", "W"]), score, keep)
+        value = self._entries[0](self.data, for_kernel(eta), score, keep)
         return value + float(self.data.knobs["constant"][0]), score
 
     def value(self, eta: Array) -> float:
@@ -212,6 +212,12 @@ class Loss(ABC):
     def with_residuals(self, eta: Array, residuals: Array) -> Self:
         """Return this loss with the response that has these `residuals`."""
         return replace(self, y=self.with_offset(eta) + residuals)
+
+
+def for_kernel(values: Array) -> Array:
+    """Return floats in the one layout that kernels are compiled for."""
+    values = np.ascontiguousarray(values, float)
+    return values if values.flags.writeable else values.copy()
 
 
 def chunks(columns: Array) -> Iterator[slice]:

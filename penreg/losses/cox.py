@@ -10,10 +10,10 @@ import numpy as np
 from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses import cox_kernels, data
-from penreg.losses.base import Deviance, Loss
+from penreg.losses.base import Deviance, Loss, for_kernel
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
 
-_PANEL = 12_000_000  # elements of a temporary as long as the columns
+_PANEL = 8_000_000  # elements of a temporary as long as the columns
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
 _sum_while_at_risk = entry(cox_kernels.sum_while_at_risk)
 
@@ -148,7 +148,7 @@ class CoxLoss(Loss):
         k, n = columns.shape
         hessian, panel = np.empty((k, k)), np.empty((min(k, max(_PANEL // n, 8)), n))
         for start in range(0, k, max(len(panel), 1)):
-            part = np.require(columns[start : start + len(panel)], float, ["C", "W"])
+            part = for_kernel(columns[start : start + len(panel)])
             cox_kernels.apply_hessian(self.data, part, panel)
             hessian[start : start + len(part)] = panel[: len(part)] @ columns.T
         return 0.5 * (hessian + hessian.T)
@@ -181,15 +181,17 @@ class CoxLoss(Loss):
         hazard, events = self.data.slots[EVENTS] / at_risk, self.y > 0
         exposure, share = self._while_at_risk(hazard), self.data.rows[data.WEIGHT, events]
         # A column's scores need all of its rows, so a large design is gone through several times.
-        width = -(-len(eta) // min(columns.size // _PANEL + 1, 6))
+        width = -(-len(eta) // min(columns.size // _PANEL + 1, 8))
         out = np.empty((len(columns), width))
         for start in range(0, len(eta), width):
             rows, length = slice(start, start + width), min(width, len(eta) - start)
             for column, part in zip(columns, out, strict=True):
                 mean = self._over_risk_sets(risk * column) / at_risk
-                score = risk * (column * exposure - self._while_at_risk(hazard * mean))
+                score = self._while_at_risk(hazard * mean)
+                score[rows] = risk[rows] * (column[rows] * exposure[rows] - score[rows])
                 score[events] -= share * (column[events] - self._tie_means(mean))
                 part[:length] = score[rows]
+                del mean, score  # or two of each would be alive in the next turn
             yield rows, out[:, :length]
 
     def martingale(self, eta: Array) -> Array:
@@ -216,18 +218,19 @@ class CoxLoss(Loss):
         """Return Harrell's C within strata; tied predictions count half."""
         n, links = len(eta), self.data.links
         levels, rank = np.unique(self.with_offset(eta), return_inverse=True)
+        enter, leave = links[ENTER, :n], links[LEAVE, :n]
+        live, events = enter < leave, self.y > 0
         # At one time: rows leave, censored rows enter, events are compared, and then they enter.
-        enter, leave = links[ENTER, :n].astype(np.int64), links[LEAVE, :n].astype(np.int64)
-        live, events = np.flatnonzero(enter < leave), np.flatnonzero(self.y)
-        when = np.concatenate(
-            [4 * leave[live], 4 * enter[live] + 1 + 2 * (self.y[live] > 0), 4 * enter[events] + 2]
+        stages = (leave, live), (enter, live & ~events), (enter, events), (enter, live & events)
+        steps = np.concatenate(
+            [
+                ((4 * slot[rows].astype(np.int64) + action) << 32) + np.flatnonzero(rows)
+                for action, (slot, rows) in enumerate(stages)
+            ]
         )
-        order = np.argsort(when, kind="stable")
-        rows = np.concatenate([live, live, events])[order]
+        steps.sort()
         tree = np.zeros(len(levels) + 1)
-        agreed, pairs = cox_kernels.count_pairs(
-            when[order] % 4, rank[rows], self.weights[rows], tree
-        )
+        agreed, pairs = cox_kernels.count_pairs(steps, rank, for_kernel(self.weights), tree)
         return agreed / pairs if pairs > 1e-9 * self.weights.min() ** 2 else np.nan
 
     def simulate(self, eta: Array, dispersion: float, rng: np.random.Generator) -> Self:

@@ -178,21 +178,23 @@ def apply_hessian(loss: LossData, columns: Array, out: Array) -> None:
 
 
 @entry
-def count_pairs(actions: Array, ranks: Array, weights: Array, tree: Array) -> tuple[float, float]:
+def count_pairs(steps: Array, ranks: Array, weights: Array, tree: Array) -> tuple[float, float]:
     """Return the weight of concordant pairs and of all pairs, through a Fenwick tree of ranks.
 
-    Action 0 takes a row from the risk set, 2 compares an event with it, and the others add a row.
+    A step holds a row in its low 32 bits, and an action in the next two. Action 0 takes the row
+    from the risk set, 2 compares an event with that set, and the others add the row.
     """
     agreed = pairs = at_risk = 0.0
-    for i in range(len(actions)):
-        if actions[i] == 2:
+    for step in steps:
+        i, action = step & 0xFFFFFFFF, (step >> 32) & 3
+        if action == 2:
             pairs += weights[i] * at_risk
             for node in (ranks[i], ranks[i] + 1):  # lower ranks twice, its own rank once
                 while node > 0:
                     agreed += 0.5 * weights[i] * tree[node]
                     node -= node & -node
         else:
-            change = weights[i] if actions[i] else -weights[i]
+            change = weights[i] if action else -weights[i]
             at_risk += change
             node = ranks[i] + 1
             while node < len(tree):

@@ -68,7 +68,8 @@ def apply_diagonal(loss: LossData, columns: Array, out: Array) -> None:
 
 
 @cache
-def _address(function: Any, takes: tuple[Any, ...]) -> int:
+def _address(function: Any, applies: bool) -> int:
+    takes = _APPLY if applies else _EVALUATE  # not an argument: numba's types are slow to hash
     function.compile(takes)
     compiled = function.overloads[takes]
     return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
@@ -76,6 +77,6 @@ def _address(function: Any, takes: tuple[Any, ...]) -> int:
 
 def connect(loss: LossData, evaluate: Any, apply: Any = apply_diagonal) -> LossData:
     """Give `loss` its two entries. The first leaves the constant out."""
-    loss.knobs["evaluate"] = _address(evaluate, _EVALUATE)
-    loss.knobs["apply"] = _address(apply, _APPLY)
+    loss.knobs["evaluate"] = _address(evaluate, applies=False)
+    loss.knobs["apply"] = _address(apply, applies=True)
     return loss

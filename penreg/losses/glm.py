@@ -11,7 +11,7 @@ from scipy import optimize, special
 from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses import data, glm_kernels
-from penreg.losses.base import Deviance, Loss, weighted_gram
+from penreg.losses.base import Deviance, Loss, for_kernel, weighted_gram
 from penreg.losses.links import IDENTITY, Link
 
 _TWEEDIE_POWERS = {"gaussian": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
@@ -141,7 +141,7 @@ class GLMLoss(Loss):
             self.evaluate(eta)
             return packed.rows[data.CURVATURE].copy()
         score, curvature = np.empty((2, len(eta)))
-        eta = np.require(eta, float, ["C", "W"])
+        eta = for_kernel(eta)
         _row_terms(
             packed.knobs, packed.rows, eta, score, curvature, -np.inf if observed else np.inf
         )
@@ -155,7 +155,7 @@ class GLMLoss(Loss):
         """Return the deviance of one observation of unit precision, for each row."""
         out = np.empty(len(eta))
         glm_kernels.half_deviances(
-            self.data.knobs, self.data.rows, np.require(eta, float, ["C", "W"]), out
+            self.data.knobs, self.data.rows, for_kernel(eta), out
         )
         return 2 * (out - self._entropy if self.family == "binomial" else out)
 

@@ -31,7 +31,8 @@ def read_lams(lam: Any) -> Array | None:
     if values.ndim != 1 or not values.size or len(bad):
         found = listing(bad.tolist()) if len(bad) else f"shape {values.shape}"
         raise ValueError(f"{wanted}, but has {found}.")
-    return np.unique(values.astype(float))[::-1].copy()
+    values = values.astype(float)
+    return values if (values[1:] < values[:-1]).all() else np.unique(values)[::-1].copy()
 
 
 def _columns_named(argument: str, name: Any, design: Design) -> list[int]:

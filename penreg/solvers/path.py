@@ -148,17 +148,24 @@ def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
     room = min(p, max(2 * len(seated), min(4 * n + 200, 2100)))
     while (output := _follow(columns, loss, job, seated, room)) is None:
         room = min(p, 2 * room)
-    branch, step = np.nonzero(output.outcomes["status"] != SKIPPED)
-    found, used = output.outcomes[branch, step], np.flatnonzero(output.place >= 0)
-    coef = output.coef[branch, step, : len(used)][:, output.place[used]]
+    return _collect(output, loss, job)
+
+
+def _collect(output: Output, loss: Loss, job: Job) -> Fits:
+    """Gather the fits that the driver has recorded."""
+    made = output.outcomes["status"] != SKIPPED
+    (branch, step), (used,) = made.nonzero(), (output.place >= 0).nonzero()
+    coef, lams = output.coef[..., : len(used)][made].take(output.place[used], 1), job.lams[step]
     if not loss.is_smooth:  # the multipliers leave dust at a degenerate vertex
         coef[np.abs(coef) < 1e-9 * loss.data.knobs["scale"][0]] = 0.0
     weights = job.rules["weight"][used]
-    unshrunk = (weights == 0) | ((job.lams[step] == 0)[:, None] & (weights < math.inf))
+    unshrunk = weights == 0
+    if job.lams[-1] == 0:
+        unshrunk = unshrunk | ((lams == 0)[:, None] & (weights < math.inf))
     coef[unshrunk & (coef == 0)] = KEPT_ZERO
-    facts = {name: found[name].copy() for name in state.OUTCOME.names or ()}
+    facts = {name: output.outcomes[name][made] for name in state.OUTCOME.names or ()}
     shapes = np.array(job.shapes)[branch]
-    return Fits(used, coef, **facts, lam=job.lams[step], shape=shapes, branch=branch, step=step)
+    return Fits(used, coef, **facts, lam=lams, shape=shapes, branch=branch, step=step)
 
 
 def _first_columns(job: Job) -> Array:
@@ -168,7 +175,7 @@ def _first_columns(job: Job) -> Array:
     if job.lams[0] == 0:
         wanted |= rules["weight"] < math.inf
     if rules["size"].max() == 1:
-        return np.flatnonzero(wanted)
+        return wanted.nonzero()[0]
     seated = np.flatnonzero(np.isin(rules["head"], rules["head"][wanted]))
     return seated[np.argsort(rules["head"][seated], kind="stable")]
 

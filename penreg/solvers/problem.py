@@ -62,7 +62,7 @@ class Problem:
         self.order = sample.loss.row_order()
         ordered = sample if self.order is None else sample.take(self.order)
         self.shift = ordered.loss.centre() if self.intercept is not None else 0.0
-        self.loss = replace(ordered.loss, y=ordered.loss.y - self.shift)
+        self.loss = replace(ordered.loss, y=ordered.loss.y - self.shift if self.shift else ordered.loss.y)
         self.n, self.p = len(self.loss.y), sample.exog.shape[1]
 
         data = _transposed(sample.exog, ordered.rows)
@@ -75,7 +75,7 @@ class Problem:
             j = self.intercept
             data[j], self.scales[j], self.centres[j], self.usable[j] = 1, self.centres[j], 0, True
         #: Columns that do not vary.
-        self.constant = np.flatnonzero(~self.usable)
+        self.constant = (~self.usable).nonzero()[0]
         self.scales[self.constant] = 1.0
         self.columns = Columns.wrap(data)
 
@@ -109,9 +109,9 @@ class Problem:
 
     def _drop_copies(self, marks: Array, weights: Array) -> list[tuple[int, int]]:
         """Of columns equal up to sign and scale, keep the least penalized, then the first."""
-        single = np.flatnonzero(self.usable & (self.layout["size"] == 1) & (weights < math.inf))
-        single = single[np.argsort(marks[single])]
-        apart = np.diff(marks[single]) > 1e-11
+        (single,) = (self.usable & (self.layout["size"] == 1) & (weights < math.inf)).nonzero()
+        single = single[marks[single].argsort()]
+        apart = marks[single[1:]] - marks[single[:-1]] > 1e-11
         copies: list[tuple[int, int]] = []
         if apart.all():
             return copies
@@ -174,19 +174,19 @@ class Problem:
         present = np.zeros(self.p, bool)
         for part in (columns, *extra):
             present[part] = True
-        wide = np.flatnonzero(present)
+        (wide,) = present.nonzero()
         params = np.zeros((*coef.shape[:-1], len(wide)))
-        params[..., np.searchsorted(wide, columns)] = np.where(
+        params[..., wide.searchsorted(columns)] = np.where(
             np.abs(coef) > 2 * KEPT_ZERO, coef, 0.0
         )
         for members, inverse in self._rotations:
             if members[0] in wide:
-                at = np.searchsorted(wide, members)
+                at = wide.searchsorted(members)
                 params[..., at] = params[..., at] @ inverse
         params /= self.scales[wide]
         if self.intercept is not None:
             moved = self.shift * shift - params @ self.centres[wide]
-            params[..., np.searchsorted(wide, self.intercept)] += (
+            params[..., wide.searchsorted(self.intercept)] += (
                 moved / self.scales[self.intercept]
             )
         return wide, params
@@ -217,28 +217,32 @@ def _transposed(exog: Array, rows: Array | None) -> Array:
     """Copy the rows of a design into one row a column."""
     n, p = len(exog if rows is None else rows), exog.shape[1]
     data = np.empty((p, n))
-    if exog.flags.c_contiguous:
-        source = exog.view()
-        source.flags.writeable = False  # one type for the kernel, whatever the caller has
-        _transpose(source, np.arange(n) if rows is None else np.array(rows, np.int64), data)
-    elif rows is None:
+    if rows is None and not exog.flags.c_contiguous:
         data[:] = exog.T
+        return data
+    by_column = exog.flags.f_contiguous
+    source = exog.ravel("F" if by_column else "C")
+    source.flags.writeable = False  # one type for the kernel, whatever the caller has
+    starts = np.arange(n) if rows is None else np.array(rows, np.int64)
+    if by_column:
+        _gather(source, starts, len(exog), n, data)
     else:
-        np.take(exog.T, rows, axis=1, out=data, mode="clip")
+        starts *= p
+        _gather(source, starts, 1, 64, data)
     return data
 
 
 @entry
-def _transpose(source: Array, rows: Array, data: Array) -> None:
-    """Copy in tiles, so that both sides stay in cache."""
+def _gather(source: Array, starts: Array, stride: int, height: int, data: Array) -> None:
+    """Set `data[j, i] = source[starts[i] + stride * j]`, in tiles that stay in cache."""
     p, n = data.shape
     for left in range(0, p, 128):
-        for top in range(0, n, 64):
-            tile = rows[top : top + 64]
+        for top in range(0, n, height):
+            tile = starts[top : top + height]
             for j in range(left, p if p < left + 128 else left + 128):
                 target = data[j, top:]
                 for i in range(len(tile)):
-                    target[i] = source[np.uint64(tile[i]), np.uint64(j)]
+                    target[i] = source[np.uint64(tile[i] + stride * j)]
 
 
 @entry

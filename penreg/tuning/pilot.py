@@ -48,9 +48,13 @@ class Pilot:
     def __init__(self, engine: Engine, weights: Array, unpenalized: bool) -> None:
         """With `unpenalized`, take that fit however many columns there are."""
         self.engine, self.weights, self.unpenalized = engine, weights, unpenalized
-        self.task = plain_lasso(engine, weights)
         #: The robust scale came out as zero, and a tiny one stands in.
         self.zero_scale = False
+
+    @cached_property
+    def task(self) -> Task:
+        """The plain lasso, which gives both kinds of pilot."""
+        return plain_lasso(self.engine, self.weights)
 
     @cached_property
     def fit(self) -> Fit:

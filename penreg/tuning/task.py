@@ -93,12 +93,12 @@ class Task:
     @cached_property
     def usable(self) -> Array:
         """The columns that may be in the model."""
-        return np.flatnonzero(self.weights < math.inf)
+        return (self.weights < math.inf).nonzero()[0]
 
     @cached_property
     def forced(self) -> Array:
         """The columns that are always in."""
-        return np.flatnonzero(self.weights == 0)
+        return (self.weights == 0).nonzero()[0]
 
     @property
     def n_penalized(self) -> int:
@@ -159,6 +159,8 @@ class Task:
     def _gradient(self) -> Array:
         """The gradient at the origin."""
         columns, loss = self.surface
+        if loss is self.loss and loss.is_smooth and self.origin is self.engine.start:
+            return columns.correlate(self.engine.start_score)
         eta = self.null_eta if loss is self.loss else columns.predict(self.origin)
         if isinstance(loss, RobustLoss) and not loss.is_smooth:
             return columns.correlate(loss.subgradient(eta, self.problem.front(self.forced)))
