@@ -284,13 +284,20 @@ class Task:
             self.rules(shape), form, lams, tols, start, (shape,), Limits(), steps, False, curvature
         )
 
+    @property
+    def _path_tolerance(self) -> float:
+        """The default KKT tolerance along a path: 1e-5, and tighter where steps are cheap."""
+        cells = self.problem.n * self.problem.p
+        if cells <= SMALL or self.surface.loss is not self.loss or not self.loss.is_smooth:
+            return 1e-7
+        return min(1e-11 * cells, 1e-5)
+
     def _shoot(self, branch: int, lams: Array, limits: Limits) -> Fits:
         """Follow one branch, passing through the default grid where `lams` leave gaps."""
         shape, top = self.penalty.shapes[branch], self.lam_max[branch]
         follows = self.penalty.form(shape).kind not in (kernels.LINEAR, kernels.TRUNCATED)
         route = fill_gaps(lams, top, self._log_step() * (1 if follows else 8))
-        small = self.problem.n * self.problem.p <= SMALL or self.surface.loss is not self.loss
-        tol = self.controls.tol or (1e-7 if small or not self.loss.is_smooth else 1e-5)
+        tol = self.controls.tol or self._path_tolerance
         # Far down the grid the tolerance follows lam, or small effects would drown in it.
         tols = np.maximum(tol * np.minimum(1e3 * route / top, 1.0), min(self.engine.aim, tol))
         job = self.job(shape, route, tols * self.gradient_scale, self.origin)
