@@ -7,13 +7,15 @@ drop reference counting, which halves the time to compile.
 import gc
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from types import BuiltinFunctionType
 from typing import Any, TypeVar
 
 import numba
 from numba.core import compiler, event
-from numba.core.types import unliteral
+from numba.core.types import BaseFunction, unliteral
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,6 +33,8 @@ def _fingerprint() -> str:
 
 
 _FINGERPRINT = _fingerprint()
+# Kernels hold nothing for these to do, yet each walks all of their code several times.
+_IDLE_PASSES = ("inline_closure_likes", "inline_overloads")
 _PRIVATE_HOOKS = (
     "_finalized",
     "_final_module",
@@ -41,14 +45,42 @@ _PRIVATE_HOOKS = (
 )
 
 
+@contextmanager
+def _operators_typed_once() -> Iterator[None]:
+    """Remember the type of `a + b`, `x[i]` and the like, which numba works out at every use."""
+    resolve, known = BaseFunction.get_call_type, {}
+
+    def recall(function: Any, context: Any, args: Any, kws: Any) -> Any:
+        if kws or not isinstance(function.typing_key, BuiltinFunctionType):
+            return resolve(function, context, args, kws)
+        key = (function, context, *args)
+        if key not in known:
+            known[key] = resolve(function, context, args, kws)
+        return known[key]
+
+    BaseFunction.get_call_type = recall  # under numba's lock, so no other compilation sees it
+    try:
+        yield
+    finally:
+        BaseFunction.get_call_type = resolve
+
+
 class _Entry(compiler.Compiler):
     """Link a function with every kernel below it, in one step."""
+
+    def compile_extra(self, func: Any) -> Any:
+        with _operators_typed_once():
+            return super().compile_extra(func)
 
     def define_pipelines(self) -> Any:
         library = self.state.targetctx.codegen().create_library(f"penreg_{_FINGERPRINT}")
         self.arrange(library)
         self.state.library = library
-        return super().define_pipelines()
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes = [p for p in pipeline.passes if p[0].name() not in _IDLE_PASSES]
+            pipeline.finalize()
+        return pipelines
 
     def arrange(self, library: Any) -> None:
         """Set up the library that will hold the function's code."""

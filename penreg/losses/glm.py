@@ -154,9 +154,7 @@ class GLMLoss(Loss):
     def unit_deviance(self, eta: Array) -> Array:
         """Return the deviance of one observation of unit precision, for each row."""
         out = np.empty(len(eta))
-        glm_kernels.half_deviances(
-            self.data.knobs, self.data.rows, for_kernel(eta), out
-        )
+        glm_kernels.half_deviances(self.data.knobs, self.data.rows, for_kernel(eta), out)
         return 2 * (out - self._entropy if self.family == "binomial" else out)
 
     def pearson(self, eta: Array) -> Array:

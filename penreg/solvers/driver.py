@@ -12,6 +12,7 @@ from penreg.penalties import kernels as penalty
 from penreg.solvers.blas import combine, cross
 from penreg.solvers.forecast import remember
 from penreg.solvers.newton import end_path, is_concave, set_pieces, solve
+from penreg.solvers.references import refer
 from penreg.solvers.shooting import Model, copy, norm
 from penreg.solvers.state import (
     CONVERGED,
@@ -201,10 +202,10 @@ def _record(run: Any, order: Array, info: Array, coef: Array, output: Output, pa
 def follow_path(
     settings: Array,
     loss: LossData,
-    columns: Columns,
+    design: Columns,
     rules: Array,
-    lanes: Lanes,
-    model: Model,
+    rows: Lanes,
+    quadratic: Model,
     grid: Array,
     taus: Array,
     output: Output,
@@ -214,6 +215,7 @@ def follow_path(
     TLP gives one path for each of `taus`, other penalties a single one. A path
     that has ended gets a `tau` of NaN.
     """
+    columns, lanes, model = refer(design), refer(rows), refer(quadratic)
     run, anchor, total = settings[0], len(lanes.info) - 1, grid.shape[1]
     truncated, lasso = run.kind == penalty.TRUNCATED, lanes.coef[anchor + 1 :]
     if run.done == total:

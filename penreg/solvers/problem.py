@@ -62,7 +62,9 @@ class Problem:
         self.order = sample.loss.row_order()
         ordered = sample if self.order is None else sample.take(self.order)
         self.shift = ordered.loss.centre() if self.intercept is not None else 0.0
-        self.loss = replace(ordered.loss, y=ordered.loss.y - self.shift if self.shift else ordered.loss.y)
+        self.loss = replace(
+            ordered.loss, y=ordered.loss.y - self.shift if self.shift else ordered.loss.y
+        )
         self.n, self.p = len(self.loss.y), sample.exog.shape[1]
 
         data = _transposed(sample.exog, ordered.rows)
@@ -176,9 +178,7 @@ class Problem:
             present[part] = True
         (wide,) = present.nonzero()
         params = np.zeros((*coef.shape[:-1], len(wide)))
-        params[..., wide.searchsorted(columns)] = np.where(
-            np.abs(coef) > 2 * KEPT_ZERO, coef, 0.0
-        )
+        params[..., wide.searchsorted(columns)] = np.where(np.abs(coef) > 2 * KEPT_ZERO, coef, 0.0)
         for members, inverse in self._rotations:
             if members[0] in wide:
                 at = wide.searchsorted(members)
@@ -186,9 +186,7 @@ class Problem:
         params /= self.scales[wide]
         if self.intercept is not None:
             moved = self.shift * shift - params @ self.centres[wide]
-            params[..., wide.searchsorted(self.intercept)] += (
-                moved / self.scales[self.intercept]
-            )
+            params[..., wide.searchsorted(self.intercept)] += moved / self.scales[self.intercept]
         return wide, params
 
     def params(self, coef: Array) -> Array:

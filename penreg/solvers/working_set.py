@@ -6,6 +6,7 @@ from typing import Any
 from penreg._compile import entry, kernel, loop_kernel
 from penreg._typing import Array
 from penreg.penalties import kernels as penalty
+from penreg.solvers.references import refer
 from penreg.solvers.shooting import BOUND, Model, excess_at_zero, norm
 from penreg.solvers.state import Columns, Lanes
 
@@ -29,7 +30,7 @@ def _swap(columns: Columns, gradient: Array, excess: Array, q: int, r: int) -> N
 def seat(columns: Columns, wanted: Array, gradient: Array, excess: Array) -> None:
     """Put the `wanted` columns first, in that order."""
     for q in range(len(wanted)):
-        _swap(columns, gradient, excess, q, columns.position[wanted[q]])
+        _swap(refer(columns), gradient, excess, q, columns.position[wanted[q]])
 
 
 @kernel
