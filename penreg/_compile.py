@@ -48,7 +48,8 @@ _PRIVATE_HOOKS = (
 @contextmanager
 def _operators_typed_once() -> Iterator[None]:
     """Remember the type of `a + b`, `x[i]` and the like, which numba works out at every use."""
-    resolve, known = BaseFunction.get_call_type, {}
+    owner: Any = BaseFunction
+    resolve, known = owner.get_call_type, {}
 
     def recall(function: Any, context: Any, args: Any, kws: Any) -> Any:
         if kws or not isinstance(function.typing_key, BuiltinFunctionType):
@@ -58,11 +59,11 @@ def _operators_typed_once() -> Iterator[None]:
             known[key] = resolve(function, context, args, kws)
         return known[key]
 
-    BaseFunction.get_call_type = recall  # under numba's lock, so no other compilation sees it
+    owner.get_call_type = recall  # under numba's lock, so no other compilation sees it
     try:
         yield
     finally:
-        BaseFunction.get_call_type = resolve
+        owner.get_call_type = resolve
 
 
 class _Entry(compiler.Compiler):

@@ -63,6 +63,13 @@ def test_without_a_writable_cache_kernels_compile_uncached(monkeypatch):
     assert _compile.entry(lambda x: x + 1)(2) == 3
 
 
+def test_compiling_leaves_numba_as_it_was():
+    before = numba.types.BaseFunction.get_call_type
+    with pytest.raises(numba.TypingError):
+        _compile.entry(lambda x: x.no_such_field)(2)
+    assert numba.types.BaseFunction.get_call_type is before
+
+
 @pytest.fixture
 def ctrl_c_raises():
     """A job started in the background ignores the signal."""

@@ -6,51 +6,26 @@ from typing import Any
 from penreg._compile import entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import LAD, LossData
-from penreg.losses.dispatch import evaluate
-from penreg.losses.robust_kernels import make_plain_huber, update_multipliers
 from penreg.penalties import kernels as penalty
-from penreg.solvers.blas import combine, cross
 from penreg.solvers.forecast import remember
-from penreg.solvers.newton import end_path, is_concave, set_pieces, solve
+from penreg.solvers.lanes import copy_lane, end_path, evaluate_lane, wake
+from penreg.solvers.multipliers import solve_lad
+from penreg.solvers.newton import is_concave, set_pieces, solve
 from penreg.solvers.references import refer
 from penreg.solvers.shooting import Model, copy, norm
 from penreg.solvers.state import (
     CONVERGED,
     CURVED,
-    HELD,
     RUNNING,
     SATURATED,
     SKIPPED,
-    UNCONVERGED,
     Columns,
     Lanes,
     Output,
 )
 from penreg.solvers.working_set import evict, violation_outside, watch
 
-_MAX_ROUNDS = 200  # of TLP's free sets, and of LAD's multipliers
-
-
-@kernel
-def _copy_lane(lanes: Lanes, source: int, target: int) -> None:
-    copy(lanes.coef[source], lanes.coef[target])
-    copy(lanes.gradient[source], lanes.gradient[target])
-    copy(lanes.score[source], lanes.score[target])
-    lanes.info[target].loss = lanes.info[source].loss
-
-
-@kernel
-def _evaluate_lane(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int) -> None:
-    """Take a lane's loss, and its gradient in all columns."""
-    combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel)
-    lanes.info[b].loss = evaluate(loss, lanes.panel[0], lanes.score[b], 0)
-    cross(lanes.score[b : b + 1], columns.data, 0, len(columns.data), lanes.gradient[b:])
-
-
-@kernel
-def _wake(lane: Any, steps: int) -> None:
-    lane.status, lane.steps = RUNNING, steps
-    lane.violation = lane.thaw = math.inf
+_MAX_ROUNDS = 200  # of TLP's free sets
 
 
 @kernel
@@ -61,11 +36,11 @@ def _start_block(
     anchor = len(lanes.info) - 1
     for b in range(run.lanes):
         lane = lanes.info[b]
-        _copy_lane(lanes, anchor, b)
+        copy_lane(lanes, anchor, b)
         copy(lanes.coef[anchor], lanes.coef[anchor + 1 + b])
         lane.lam, lane.tol, lane.mode = lams[run.done + b], tols[run.done + b], CURVED
         run.damping = 1.0
-        _wake(lane, 0)
+        wake(lane, 0)
         set_pieces(run, columns.order, rules, lane, lanes.pieces[b], lanes.coef[b], 0)
     if run.watched < len(lanes.excess) or len(lanes.excess) > columns.data.shape[1]:
         for q in range(run.working, len(lanes.excess)):
@@ -77,49 +52,6 @@ def _start_block(
         violation_outside(run, columns, rules, lanes.gradient[anchor], lam, lanes.excess)
         run.watched = run.working
         watch(run, columns, lanes.gradient, lanes.excess)
-
-
-@kernel
-def _solve_any_loss(
-    run: Any, loss: LossData, columns: Columns, rules: Array, lanes: Lanes, model: Model
-) -> None:
-    """Solve the running lanes. LAD has one lane, and wraps a loop of multipliers around it."""
-    knobs, lane = loss.knobs[0], lanes.info[0]
-    stepwise = knobs.kind == LAD and lane.status == RUNNING
-    concave = is_concave(run)
-    # Multipliers converge only for a convex problem, so a concave penalty is held by its tangent.
-    # The bridge first gets one turn on Huber's loss, since its tangent never leaves zero.
-    band, hold = 0.03, concave and (run.kind != penalty.POWER or run.resume)
-    failures = 0
-    for turn in range(_MAX_ROUNDS):
-        if stepwise:
-            if hold:
-                lane.mode = HELD
-                set_pieces(run, columns.order, rules, lane, lanes.pieces[0], lanes.coef[0], 0)
-            knobs.shape = band * knobs.scale
-            if concave and lane.mode != HELD:
-                make_plain_huber(knobs, loss.rows)
-            _evaluate_lane(run, loss, columns, lanes, 0)
-            _wake(lane, 1)
-            run.stale = run.stale or turn % 2 == 0
-        solve(run, loss, columns, rules, lanes, model)
-        if not stepwise or lane.status == SKIPPED or run.full or run.interrupted:
-            return
-        combine(lanes.coef[:1], columns.data, run.working, lanes.panel)
-        failures += lane.status != CONVERGED
-        lane.loss, gap = update_multipliers(knobs, loss.rows, lanes.panel[0])
-        size = knobs.scale
-        for j in range(run.working):
-            size += 1e-3 * abs(lanes.coef[0, j])
-        exact = lane.status == CONVERGED and gap <= 1e-11 * knobs.scale * size
-        if exact and (not concave or (hold and lane.steps == 1)):
-            return
-        if failures > 2:
-            break
-        hold = concave and (exact or lane.mode != HELD)
-        if turn % 2 and not exact and band > 1e-6:
-            band *= 0.1
-    lane.status = UNCONVERGED
 
 
 @kernel
@@ -150,9 +82,9 @@ def _truncate(
         if spoilt and not first:
             continue
         if spoilt:
-            _copy_lane(lanes, len(lanes.info) - 1, b)
+            copy_lane(lanes, len(lanes.info) - 1, b)
         if _free_large(run, columns.order, rules, lane, lanes.pieces[b], guide[b], tau) or spoilt:
-            _wake(lane, 1)
+            wake(lane, 1)
             due = True
         free = 0
         for j in range(run.working):
@@ -218,9 +150,10 @@ def follow_path(
     columns, lanes, model = refer(design), refer(rows), refer(quadratic)
     run, anchor, total = settings[0], len(lanes.info) - 1, grid.shape[1]
     truncated, lasso = run.kind == penalty.TRUNCATED, lanes.coef[anchor + 1 :]
+    lad = loss.knobs[0].kind == LAD
     if run.done == total:
         return
-    _evaluate_lane(run, loss, columns, lanes, anchor)
+    evaluate_lane(run, loss, columns, lanes, anchor)
     alive = len(taus)
     while run.done < total and alive and not run.full:
         run.lanes = anchor if anchor < total - run.done else total - run.done
@@ -236,17 +169,18 @@ def follow_path(
                 due = _truncate(run, columns, rules, lanes, guide, taus[path], rounds == 0)
             if due and rounds < _MAX_ROUNDS:
                 run.unshrunk = path >= 0 or is_concave(run)
-                _solve_any_loss(run, loss, columns, rules, lanes, model)
+                if lad and lanes.info[0].status == RUNNING:
+                    solve_lad(run, loss, columns, rules, lanes, model)
+                else:
+                    solve(run, loss, columns, rules, lanes, model)
                 if run.full or run.interrupted:
                     return
                 rounds += 1
                 if path >= 0:
                     continue
-                _copy_lane(lanes, run.lanes - 1, anchor)
-                if loss.knobs[0].kind != LAD and not is_concave(run):
-                    if run.lanes > 1:
-                        remember(run, lanes, run.lanes // 2 - 1)
-                    remember(run, lanes, run.lanes - 1)
+                copy_lane(lanes, run.lanes - 1, anchor)
+                if not (lad or is_concave(run)):  # else the path has jumps
+                    remember(run, lanes)
                 for b in range(run.lanes):
                     copy(lanes.coef[b], lasso[b])
             elif not (

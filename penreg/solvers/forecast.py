@@ -20,13 +20,14 @@ _MAX_WEIGHT = 15.0  # beyond this the past is too short, or too far away
 
 
 @kernel
-def remember(run: Any, lanes: Lanes, b: int) -> None:
-    """Put lane `b` in place of the oldest solution. They are the last rows of their arrays."""
-    slot = run.remembered % PAST - PAST
-    copy(lanes.coef[b], lanes.coef[slot])
-    copy(lanes.gradient[b], lanes.gradient[slot])
-    run.past[slot], run.effort = lanes.info[b].lam, lanes.info[b].steps
-    run.remembered = run.remembered + 1 if lanes.info[b].status == CONVERGED else 0
+def remember(run: Any, lanes: Lanes) -> None:
+    """Put a block's middle and last solutions in place of the oldest ones."""
+    for half in range(1 if run.lanes > 1 else 2, 3):
+        b, slot = run.lanes * half // 2 - 1, run.remembered % PAST - PAST
+        copy(lanes.coef[b], lanes.coef[slot])
+        copy(lanes.gradient[b], lanes.gradient[slot])
+        run.past[slot], run.effort = lanes.info[b].lam, lanes.info[b].steps
+        run.remembered = run.remembered + 1 if lanes.info[b].status == CONVERGED else 0
 
 
 @kernel

@@ -14,6 +14,7 @@ from penreg.losses.dispatch import apply_curvature, evaluate
 from penreg.penalties import kernels as penalty
 from penreg.solvers import forecast, shooting
 from penreg.solvers.blas import combine, cross
+from penreg.solvers.lanes import end_path
 from penreg.solvers.shooting import (
     BOUND,
     SLOPE,
@@ -48,13 +49,6 @@ _CHEAP_HESSIAN = 100_000  # multiplications: less than the step that a fresh one
 def is_concave(run: Any) -> bool:
     """Whether the lanes see a concave penalty; TLP shows them convex steps alone."""
     return run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED
-
-
-@kernel
-def end_path(info: Array, status: int) -> None:
-    """Stop a lane and those after it."""
-    for b in range(len(info)):
-        info[b].status = status
 
 
 @kernel
@@ -104,9 +98,12 @@ def _update_hessian(
 ) -> None:
     """Rebuild a stale Hessian at lane `b`, or extend the held one to new columns."""
     if run.stale:
-        points = lanes.trial if lanes.info[b].foreseen else lanes.coef
-        combine(points[b : b + 1], columns.data, run.working, lanes.panel)
-        evaluate(loss, lanes.panel[0], lanes.panel[1], 1)
+        # A foreseen point serves only if it fits better: else its curvature could be anything.
+        for ahead in range(1 if lanes.info[b].foreseen else 0, -1, -1):
+            points = lanes.trial if ahead else lanes.coef
+            combine(points[b : b + 1], columns.data, run.working, lanes.panel)
+            if evaluate(loss, lanes.panel[0], lanes.panel[1], 1) <= lanes.info[b].loss:
+                break
         run.built, run.stale = 0, False
         run.hessians += 1
     start = run.built
@@ -189,10 +186,10 @@ def _propose(run: Any, exact: bool, lanes: Lanes, model: Model, first: int, last
     chained = False
     for b in range(first, last):
         lane, trial = lanes.info[b], lanes.trial[b, :k]
-        # Fresh lanes of a block share one model, so each starts where the last ended.
         if lane.foreseen:
             forecast.start_descent(run, lanes, model, b, first)
         elif chained and lane.steps == 0 and lane.status == RUNNING:
+            # Fresh lanes of a block share one model, so each starts where the last ended.
             copy(lanes.trial[b - 1, :k], trial)
         else:
             copy(lanes.coef[b, :k], trial)
@@ -215,7 +212,6 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
         lane, pieces, eta = lanes.info[b], lanes.pieces[b], lanes.panel[b - first]
         if lane.status != RUNNING:
             continue
-        run.evaluations += 1
         value = evaluate(loss, eta, lanes.score[b], 0)
         before = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
         after = value + total_penalty(pieces, lanes.trial[b, :k])

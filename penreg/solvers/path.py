@@ -201,7 +201,7 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
         panel=np.empty((max(count + 2, min(32, room, max(p // 10, 2_000_000 // n))), n)),
         excess=np.zeros(p),
     )
-    model = Model(
+    model = Model(  # descent reads up to three places past its last column
         hessian=np.empty((room, room)),
         vectors=np.zeros((VECTOR_ROWS, room + 3)),
         factor=np.empty(room * room),

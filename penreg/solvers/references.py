@@ -31,7 +31,7 @@ class _Pointer(models.PrimitiveModel):
 class _Fields(AttributeTemplate):
     key = _Reference
 
-    def generic_resolve(self, kind: _Reference, name: str) -> Any:
+    def generic_resolve(self, kind: _Reference, name: str) -> Any:  # type: ignore[override]
         return dict(zip(kind.record.fields, kind.record, strict=True)).get(name)
 
 
@@ -40,11 +40,12 @@ def _load_field(context: Any, builder: Any, kind: _Reference, pointer: Any, name
     return builder.load(cgutils.gep_inbounds(builder, pointer, 0, kind.record.fields.index(name)))
 
 
-@intrinsic
-def refer(typing_context: Any, record: Any) -> Any:
-    """Return a stand-in with the same fields, which lasts until the calling kernel returns."""
-
+def _refer(typing_context: Any, record: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return cgutils.alloca_once_value(builder, values[0])
 
     return _Reference(record)(record), generate
+
+
+#: Gives a stand-in with the same fields, which lasts until the calling kernel returns.
+refer: Any = intrinsic(_refer)

@@ -108,7 +108,7 @@ def _update_group(
     return moved * (bound + piece.ridge)
 
 
-@loop_kernel
+@kernel
 def _update_lone(model: Model, pieces: Array, coef: Array) -> tuple[float, int]:
     """Do `_update_group` for each non-zero coefficient that is in no group.
 
@@ -217,7 +217,7 @@ def _newton_system(model: Model, pieces: Array, coef: Array, concave: bool, jitt
     return count
 
 
-@loop_kernel
+@kernel
 def _try_step(model: Model, pieces: Array, coef: Array, length: float) -> bool:
     """Go `length` along STEP, stopping coefficients at zero, if that lowers the model."""
     vectors, k = model.vectors, len(coef)
@@ -235,9 +235,8 @@ def _try_step(model: Model, pieces: Array, coef: Array, length: float) -> bool:
         gain -= (candidate[j] - coef[j]) * (vectors[SLOPE, j] + 0.5 * change[j])
     if not gain >= -1e-14 * before:
         return False
-    for j in range(k):
-        coef[j] = candidate[j]
-        vectors[SLOPE, j] += change[j]
+    copy(candidate, coef)
+    add_multiple(vectors[SLOPE, :k], 1.0, change)
     return True
 
 
@@ -278,7 +277,7 @@ def _newton_step(model: Model, pieces: Array, coef: Array) -> bool:
     return False
 
 
-@loop_kernel
+@kernel
 def _extrapolate(model: Model, pieces: Array, coef: Array) -> None:
     """Minimize over the plane of the sweep just made and the step before it.
 

@@ -54,7 +54,6 @@ RUN = np.dtype(
         ("remembered", np.int64),  # solutions in a row
         ("past", np.float64, PAST),  # their values of lam
         ("effort", np.int64),  # steps that the last of them took
-        ("evaluations", np.int64),
         ("hessians", np.int64),
     ],
     align=True,
@@ -112,6 +111,7 @@ class Lanes(NamedTuple):
     """One row a lane, and then one for the solution from which a block starts.
 
     After that, `coef` has one more row a lane, for the lasso fit from which TLP starts.
+    The last PAST rows of `coef` and `gradient` hold earlier solutions.
     """
 
     info: Array

@@ -47,6 +47,19 @@ def test_hypotheses_equal_statsmodels(pair, hypothesis):
         assert_allclose(ours.summary_frame(), theirs.summary_frame(), rtol=1e-6)
         ours, theirs = (res.wald_test(hypothesis, use_f=use_t, scalar=True) for res in pair)
         assert_allclose([ours.statistic, ours.pvalue], [theirs.statistic, theirs.pvalue], rtol=1e-6)
+    ours, theirs = (res.f_test(hypothesis) for res in pair)
+    assert_allclose([ours.fvalue, ours.pvalue], [theirs.fvalue, theirs.pvalue], rtol=1e-6)
+
+
+def test_normalized_cov_params_leaves_the_dispersion_out(births):
+    res = PenalizedGLM.from_formula("bwt ~ lwt + smoke", births).fit(lam=0, cov_type="nonrobust")
+    design = res.model.exog
+    assert_allclose(res.normalized_cov_params, np.linalg.inv(design.T @ design), rtol=1e-8)
+
+
+def test_pairwise_tests_are_refused_with_a_remedy(pair):
+    with pytest.raises(NotImplementedError, match="t_test"):
+        pair[0].t_test_pairwise("race")
 
 
 def test_terms_equal_statsmodels(pair):

@@ -132,3 +132,10 @@ def test_groups(kind, penalty):
     kept = res.params != 0
     assert not set(labels[kept]) & set(labels[~kept])
     assert 1 < kept.sum() < len(kept)
+
+
+@pytest.mark.parametrize("layout", ["C", "F"])
+def test_reordered_rows_in_either_memory_layout(layout):
+    case = simulate("cox", 150, 140)  # more than one tile each way
+    case.X = np.asarray(case.X, order=layout)
+    assert kkt_residual(case, case.model().fit("lasso", lam=0.1)) < FIT
