@@ -156,7 +156,9 @@ def _with_callees(library: Any) -> list[Any]:
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},  # sums may be reordered, so that they vectorize
+    # Sums may be reordered, so that they vectorize. `math.isfinite` tests x - x, which may then
+    # cancel: kernels write `abs(x) < math.inf`.
+    "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
     "no_rewrites": True,
     "_nrt": False,

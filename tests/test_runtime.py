@@ -116,3 +116,10 @@ def test_a_wide_fit_allocates_nothing_of_size_p_by_p(penalty):
         tracemalloc.stop()
     assert "x1 " in summary
     assert peak < p * p * 8 / 10
+
+
+def test_no_kernel_asks_isfinite():
+    """Under reordered arithmetic it calls an infinite sum finite."""
+    for file in Path(_compile.__file__).parent.rglob("*.py"):
+        if "_compile import" in (source := file.read_text(encoding="utf-8")):
+            assert "math.isfinite(" not in source, file

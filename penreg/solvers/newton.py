@@ -156,7 +156,7 @@ def _line_search(
         add_multiple(eta, t, change)
         value = evaluate(loss, eta, score, 0)
         slope = _penalty_slope(lanes.pieces[b], coef, direction, t) + dot(score, change)
-        slope = slope if math.isfinite(value + slope) else math.inf
+        slope = slope if abs(value + slope) < math.inf else math.inf
         if low == high:
             break
         if slope < 0.0:
@@ -222,7 +222,7 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
             continue
         run.stale = True
         curved = lane.mode == CURVED and is_concave(run)
-        overflowed = not math.isfinite(dot(lanes.trial[b, :k], lanes.trial[b, :k]))
+        overflowed = not dot(lanes.trial[b, :k], lanes.trial[b, :k]) < math.inf
         if overflowed or (curved and run.kind != penalty.FOLDED):  # a jump has no downhill start
             copy(lanes.coef[b, :k], lanes.trial[b])
         _line_search(run, loss, columns, lanes, b, eta)
@@ -259,7 +259,7 @@ def _measure(
         for j in range(run.built):
             rounding += 1e-15 * bound[j] * abs(coef[j])
             size += coef[j] != 0.0
-        if lane.violation <= lane.tol or lane.violation <= rounding:
+        if lane.violation <= lane.tol or (lane.steps > 0 and lane.violation <= rounding):
             lane.status = CONVERGED
         elif lane.loss < run.saturated:
             end_path(lanes.info[b : run.lanes], SATURATED)

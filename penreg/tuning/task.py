@@ -19,9 +19,10 @@ from penreg.solvers.grid import fill_gaps, first_lam
 from penreg.solvers.linear import independent, reduce_ridge
 from penreg.solvers.path import MAX_STEPS, SMALL, Fit, Fits, Job, Limits, solve_path
 from penreg.solvers.problem import Problem, Sample
-from penreg.solvers.state import Columns
+from penreg.solvers.state import CONVERGED, UNCONVERGED, Columns
 
 N_LAM = 100
+_PATH_TOLERANCE = 1e-5
 
 
 class Controls(NamedTuple):
@@ -286,11 +287,11 @@ class Task:
 
     @property
     def _path_tolerance(self) -> float:
-        """The default KKT tolerance along a path: 1e-5, and tighter where steps are cheap."""
+        """The default KKT tolerance along a path, which is tighter where steps are cheap."""
         cells = self.problem.n * self.problem.p
         if cells <= SMALL or self.surface.loss is not self.loss or not self.loss.is_smooth:
             return 1e-7
-        return min(1e-11 * cells, 1e-5)
+        return min(1e-11 * cells, _PATH_TOLERANCE)
 
     def _shoot(self, branch: int, lams: Array, limits: Limits) -> Fits:
         """Follow one branch, passing through the default grid where `lams` leave gaps."""
@@ -304,6 +305,9 @@ class Task:
         shapes = self.penalty.shapes if len(self._rules) == 1 else (shape,)
         job = job._replace(shapes=shapes, limits=limits, lead_in=int((route > lams[0]).sum()))
         fits = self._solve(self.surface, job)
+        if self.loss.is_smooth:  # the driver's allowance for rounding must not excuse too much
+            missed = ~(fits.violation <= max(tol, _PATH_TOLERANCE) * self.gradient_scale)
+            fits.status[missed & (fits.status == CONVERGED)] = UNCONVERGED
         if len(route) > len(lams):
             fits = fits.select(np.isin(fits.lam, lams))
             fits.step = np.searchsorted(-lams, -fits.lam)

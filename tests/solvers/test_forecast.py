@@ -39,9 +39,10 @@ def test_uneven_grids(kind, size, ratios, start):
 
 @pytest.mark.parametrize("size", SIZES[:2], ids=str)
 @pytest.mark.parametrize("link", ["Identity", "InversePower"])
-def test_a_link_with_a_bounded_domain(link, size):
+@pytest.mark.parametrize("seed", [0, 4])
+def test_a_link_with_a_bounded_domain(seed, link, size):
     family = sm.families.Gamma(getattr(sm.families.links, link)(), check_link=False)
-    case = simulate("gamma", *size)
+    case = simulate("gamma", *size, seed)
     case = replace(case, kind=family, y=case.y**2)
     path = case.model().fit_path("lasso", n_lam=40)
     assert_optimal(case, path, Lasso(), range(40))
