@@ -14,12 +14,15 @@ from penreg.losses.glm import GLMLoss
 from penreg.penalties.base import Form
 from penreg.penalties.kernels import RULE
 from penreg.solvers.linear import independent
-from penreg.solvers.path import KEPT_ZERO, MAX_STEPS, SMALL, Fit, Job, solve_path
+from penreg.solvers.path import KEPT_ZERO, MAX_STEPS, SMALL, Fit, Fits, Job, solve_path
 from penreg.solvers.problem import Problem
 from penreg.solvers.state import CONVERGED, UNCONVERGED, Columns
 
 #: A returned fit must meet the first KKT tolerance, and goes on to the second if it can.
 REQUIRED, AIM = 1e-8, 1e-12
+# An unconverged fit may be stuck so near the edge of its link's domain that rounding would cross
+# it. It is moved this share of the way to the start, which lies well inside.
+_RETREAT = 1e-11
 
 
 class Surface(NamedTuple):
@@ -129,6 +132,15 @@ class Engine:
             fit.status = CONVERGED
         elif not fit.violation <= 1e3 * required:  # no rounding explains this much
             fit.status = UNCONVERGED
+        if fit.status == UNCONVERGED:
+            fit.coef += _RETREAT * (self.start - fit.coef)
+
+    def judge_path(self, fits: Fits, required: float) -> None:
+        """Do the same for a path, where the driver's allowance for rounding may have been wide."""
+        if self.loss.is_smooth:
+            fits.status[(fits.status == CONVERGED) & ~(fits.violation <= required)] = UNCONVERGED
+        if (stuck := fits.status == UNCONVERGED).any():
+            fits.coef[stuck] += _RETREAT * (self.start[fits.columns] - fits.coef[stuck])
 
     def _feasible_start(self, data: Array) -> tuple[Array, float]:
         """Mimic an intercept where zero is outside the link's domain."""

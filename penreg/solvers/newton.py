@@ -176,7 +176,10 @@ def _line_search(
             share = low_slope / (low_slope - high_slope) if attempt % 2 else 0.5
             t = low + (high - low) * (share if share > 0.01 else 0.01)
     add_multiple(coef, t, direction)
-    lanes.info[b].loss = value
+    if value < math.inf:
+        lanes.info[b].loss = value
+    else:  # so near the edge that rounding has crossed it
+        lanes.info[b].steps += run.max_steps
 
 
 @kernel
@@ -216,7 +219,7 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
         before = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
         after = value + total_penalty(pieces, lanes.trial[b, :k])
         noise = 1e-14 * abs(before)
-        if after <= before + noise or (knobs.kind == SQUARED and after < math.inf):
+        if after < math.inf and (after <= before + noise or knobs.kind == SQUARED):
             copy(lanes.trial[b, :k], lanes.coef[b])
             lane.loss, run.damping = value, 1.0
             continue
@@ -259,7 +262,8 @@ def _measure(
         for j in range(run.built):
             rounding += 1e-15 * bound[j] * abs(coef[j])
             size += coef[j] != 0.0
-        if lane.violation <= lane.tol or (lane.steps > 0 and lane.violation <= rounding):
+        met = lane.violation <= lane.tol or (lane.steps > 0 and lane.violation <= rounding)
+        if met and lane.loss < math.inf:
             lane.status = CONVERGED
         elif lane.loss < run.saturated:
             end_path(lanes.info[b : run.lanes], SATURATED)

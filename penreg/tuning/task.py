@@ -19,7 +19,7 @@ from penreg.solvers.grid import fill_gaps, first_lam
 from penreg.solvers.linear import independent, reduce_ridge
 from penreg.solvers.path import MAX_STEPS, SMALL, Fit, Fits, Job, Limits, solve_path
 from penreg.solvers.problem import Problem, Sample
-from penreg.solvers.state import CONVERGED, UNCONVERGED, Columns
+from penreg.solvers.state import Columns
 
 N_LAM = 100
 _PATH_TOLERANCE = 1e-5
@@ -305,9 +305,7 @@ class Task:
         shapes = self.penalty.shapes if len(self._rules) == 1 else (shape,)
         job = job._replace(shapes=shapes, limits=limits, lead_in=int((route > lams[0]).sum()))
         fits = self._solve(self.surface, job)
-        if self.loss.is_smooth:  # the driver's allowance for rounding must not excuse too much
-            missed = ~(fits.violation <= max(tol, _PATH_TOLERANCE) * self.gradient_scale)
-            fits.status[missed & (fits.status == CONVERGED)] = UNCONVERGED
+        self.engine.judge_path(fits, max(tol, _PATH_TOLERANCE) * self.gradient_scale)
         if len(route) > len(lams):
             fits = fits.select(np.isin(fits.lam, lams))
             fits.step = np.searchsorted(-lams, -fits.lam)

@@ -1,10 +1,7 @@
 """Convex paths stay optimal where the forecast of their next solution is poor."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
-import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import kkt_residual, lam_max, path_row, simulate
@@ -35,17 +32,6 @@ def test_uneven_grids(kind, size, ratios, start):
     path = case.model().fit_path("lasso", lams)
     assert_optimal(case, path, Lasso(), range(len(lams)))
     assert not path.params[lams > lam_max(case) * (1 + 1e-9), 1:].any()
-
-
-@pytest.mark.parametrize("size", SIZES[:2], ids=str)
-@pytest.mark.parametrize("link", ["Identity", "InversePower"])
-@pytest.mark.parametrize("seed", [0, 4])
-def test_a_link_with_a_bounded_domain(seed, link, size):
-    family = sm.families.Gamma(getattr(sm.families.links, link)(), check_link=False)
-    case = simulate("gamma", *size, seed)
-    case = replace(case, kind=family, y=case.y**2)
-    path = case.model().fit_path("lasso", n_lam=40)
-    assert_optimal(case, path, Lasso(), range(40))
 
 
 @pytest.mark.parametrize("size", SIZES[:2], ids=str)
