@@ -33,8 +33,8 @@ def _fingerprint() -> str:
 
 
 _FINGERPRINT = _fingerprint()
-# Kernels hold nothing for these to do, yet each walks all of their code several times.
-_IDLE_PASSES = ("inline_closure_likes", "inline_overloads")
+# Kernels have no closures and give each variable one type, so these passes only take time.
+_IDLE_PASSES = ("inline_closure_likes", "inline_overloads", "reconstruct_ssa", "strip_phis")
 _PRIVATE_HOOKS = (
     "_finalized",
     "_final_module",

@@ -75,7 +75,7 @@ def overhead(runs):
         show("New process: import, fit birthwt", "statsmodels", seconds)
         skglm = environment("skglm", "skglm")
         seconds = medians(
-            min(runs, 3),
+            runs,
             a=lambda: _first_call(sys.executable, *PENREG.rsplit("; ", 1), file),
             b=lambda: _first_call(skglm, SKGLM, "skglm.Lasso(0.1).fit(x, x[:, 0])"),
         )
@@ -98,7 +98,7 @@ def growth(runs):
         small, large = Cell(family, 100_000, 100), Cell(family, 1_000_000, 100)
         peaks = f"{_peak(small):.2f}, {_peak(large):.2f}"
         fits = [timed(lambda cell=cell: cell.model().fit()) for cell in (small, large)]
-        short, long = medians(1, a=fits[0], b=fits[1]).values()
+        short, long = medians(min(runs, 3), a=fits[0], b=fits[1]).values()
         row(family, short, long, f"{long / short:.1f}", peaks)
     header("Default tuned fits at 500 x 100,000", "Family", "Seconds", "Peak memory / design")
     for family in FAMILIES:

@@ -150,8 +150,9 @@ class CoxLoss(Loss):
         for start in range(0, k, max(len(panel), 1)):
             part = for_kernel(columns[start : start + len(panel)])
             cox_kernels.apply_hessian(self.data, part, panel)
-            hessian[start : start + len(part)] = panel[: len(part)] @ columns.T
-        return 0.5 * (hessian + hessian.T)
+            stop = start + len(part)
+            hessian[start:stop, :stop] = panel[: len(part)] @ columns[:stop].T
+        return np.tril(hessian) + np.tril(hessian, -1).T
 
     def gram(self, columns: Array) -> Array:
         """Return the Hessian where all risks are equal, for a unit of events."""

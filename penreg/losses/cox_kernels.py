@@ -22,9 +22,9 @@ from penreg.losses.elementary import exp, log
 ENTER, LEAVE, HEAD = range(3)
 # Rows of `LossData.slots`. EVENTS is 0 in the slot that closes a stratum.
 # FRACTION is the share of tied events that Efron's rule has removed. CARRY is
-# the factor on the last slot's sum. The last two come in pairs, like CURVATURE.
+# the factor on the last slot's sum. It is a pair of rows, like CURVATURE.
 EVENTS, FRACTION, SUMS, FINE, TIES, LEVEL = range(6)
-CARRY, SHARPNESS, SLOT_ROWS = 6, 8, 10
+SHARPNESS, CARRY, SLOT_ROWS = 6, 7, 9
 TINY = 1e-150
 _STEEP = 200.0
 # With delayed entry, a sum this far below an earlier one has lost its digits.
@@ -50,23 +50,27 @@ def sum_over_risk_sets(loss: LossData, values: Array, keep: int) -> None:
     enter, leave, knobs, slots = loss.links[ENTER], loss.links[LEAVE], loss.knobs[0], loss.slots
     sums, fine, ties, carry = slots[SUMS], slots[FINE], slots[TIES], slots[CARRY + keep]
     for s in range(len(sums)):
-        sums[s] = fine[s] = 0.0
+        sums[s] = 0.0
+    running = rest = 0.0
     if knobs.delayed:
         splitter = _splitter(values)
+        for s in range(len(sums)):
+            fine[s] = 0.0
         for i in range(len(values)):
             coarse = (values[i] + splitter) - splitter
             sums[enter[i]] += coarse
             sums[leave[i]] -= coarse
             fine[enter[i]] += values[i] - coarse
             fine[leave[i]] -= values[i] - coarse
+        for s in range(len(sums)):
+            running = running + sums[s] if carry[s] else 0.0
+            rest = rest + fine[s] if carry[s] else 0.0
+            sums[s] = running + rest
     else:
         for i in range(len(values)):
             sums[enter[i]] += values[i]
-    running = rest = 0.0
-    for s in range(len(sums)):
-        running = running * carry[s] + sums[s] if carry[s] else 0.0
-        rest = rest + fine[s] if carry[s] else 0.0
-        sums[s] = running + rest
+        for s in range(len(sums)):
+            sums[s] = running = running * carry[s] + sums[s] if carry[s] else 0.0
     if knobs.tied:
         head, fraction, died = loss.links[HEAD], slots[FRACTION], loss.rows[RESPONSE]
         for s in range(len(sums)):
@@ -87,21 +91,25 @@ def sum_while_at_risk(loss: LossData, out: Array, keep: int) -> None:
         for s in range(len(sums)):
             ties[s] = 0.0
             ties[head[s]] += fraction[s] * sums[s]
-    splitter = _splitter(sums) if knobs.delayed else 0.0
     running = rest = 0.0
-    for s in range(len(sums) - 1, -1, -1):
-        coarse = (sums[s] + splitter) - splitter
-        fine[s] = rest = rest + (sums[s] - coarse) if carry[s] else 0.0
-        sums[s] = running + coarse if carry[s] else 0.0
-        running = sums[s] * carry[s]
-    if knobs.delayed or knobs.tied:
-        died = loss.rows[RESPONSE]
+    if knobs.delayed:
+        splitter = _splitter(sums)
+        for s in range(len(sums) - 1, -1, -1):
+            coarse = (sums[s] + splitter) - splitter
+            fine[s] = rest = rest + (sums[s] - coarse) if carry[s] else 0.0
+            sums[s] = running = running + coarse if carry[s] else 0.0
         for i in range(len(out)):
             out[i] = (sums[enter[i]] - sums[leave[i]]) + (fine[enter[i]] - fine[leave[i]])
-            out[i] -= ties[enter[i]] * died[i]
     else:
+        for s in range(len(sums) - 1, -1, -1):
+            sums[s] = running + sums[s] if carry[s] else 0.0
+            running = sums[s] * carry[s]
         for i in range(len(out)):
             out[i] = sums[enter[i]]
+    if knobs.tied:
+        died = loss.rows[RESPONSE]
+        for i in range(len(out)):
+            out[i] -= ties[enter[i]] * died[i]
 
 
 @loop_kernel
@@ -114,7 +122,9 @@ def _set_levels(loss: LossData, eta: Array, relative: Array, keep: int) -> None:
         relative[i] = eta[i] + offset[i] - top
         steep += abs(relative[i]) > 0.5 * _STEEP
     for s in range(len(level)):
-        level[s], carry[s] = top, 1.0 if events[s] else 0.0
+        carry[s] = 1.0 if events[s] else 0.0
+        if keep:
+            level[s] = top
     if not steep or loss.knobs[0].delayed:
         return
     for s in range(len(level)):
@@ -136,7 +146,7 @@ def partial_likelihood(loss: LossData, eta: Array, score: Array, keep: int) -> f
     """Return minus the mean log partial likelihood; infinity where it cannot be computed."""
     weight, died, events = loss.rows[WEIGHT], loss.rows[RESPONSE], loss.slots[EVENTS]
     risk, expected = loss.rows[RISK + keep], loss.rows[CURVATURE + keep]
-    sums, sharpness = loss.slots[SUMS], loss.slots[SHARPNESS + keep]
+    sums, sharpness = loss.slots[SUMS], loss.slots[SHARPNESS]
     _set_levels(loss, eta, score, keep)
     total = 0.0
     for i in range(len(eta)):
@@ -153,7 +163,8 @@ def partial_likelihood(loss: LossData, eta: Array, score: Array, keep: int) -> f
         at_risk = sums[s] if sums[s] > TINY else TINY
         total += events[s] * log(at_risk)
         sums[s] = events[s] / at_risk
-        sharpness[s] = sums[s] / at_risk
+        if keep:
+            sharpness[s] = sums[s] / at_risk
     sum_while_at_risk(loss, expected, keep)
     for i in range(len(eta)):
         expected[i] *= risk[i]
@@ -165,7 +176,7 @@ def partial_likelihood(loss: LossData, eta: Array, score: Array, keep: int) -> f
 def apply_hessian(loss: LossData, columns: Array, out: Array) -> None:
     """Multiply each row of `columns` by the held Hessian in the linear predictor."""
     risk, expected, scratch = loss.rows[RISK + 1], loss.rows[CURVATURE + 1], loss.rows[SCRATCH]
-    sums, sharpness = loss.slots[SUMS], loss.slots[SHARPNESS + 1]
+    sums, sharpness = loss.slots[SUMS], loss.slots[SHARPNESS]
     for j in range(len(columns)):
         for i in range(len(risk)):
             scratch[i] = risk[i] * columns[j, i]

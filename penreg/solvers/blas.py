@@ -56,8 +56,11 @@ def combine(weights: Array, vectors: Array, count: int, out: Array) -> None:
     rows, stride, n = len(weights), weights.shape[1], vectors.shape[1]
     if rows == 1 and count > 0:
         _gemv((_PLAIN, n, count, 1.0, vectors, n, weights, 1, 0.0, out, 1))
-    else:
-        _gemm((_PLAIN, _PLAIN, n, rows, count, 1.0, vectors, n, weights, stride, 0.0, out, n))
+        return
+    for i in range(0, n, _TILE_LENGTH):  # BLAS passes over its output twice, so keep it in cache
+        length = _TILE_LENGTH if n - i > _TILE_LENGTH else n - i
+        part, target = vectors[0, i:], out[0, i:]
+        _gemm((_PLAIN, _PLAIN, length, rows, count, 1.0, part, n, weights, stride, 0.0, target, n))
 
 
 @kernel
@@ -77,10 +80,10 @@ def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> Non
         )
         return
     # On tiles this small BLAS does not repack its operands, which costs more than a thin product.
-    for j in range(start, stop, _TILE_WIDTH):
-        width = _TILE_WIDTH if stop - j > _TILE_WIDTH else stop - j
-        for i in range(0, n, _TILE_LENGTH):
-            length = _TILE_LENGTH if n - i > _TILE_LENGTH else n - i
+    for i in range(0, n, _TILE_LENGTH):
+        length = _TILE_LENGTH if n - i > _TILE_LENGTH else n - i
+        for j in range(start, stop, _TILE_WIDTH):
+            width = _TILE_WIDTH if stop - j > _TILE_WIDTH else stop - j
             right, part, target, keep = vectors[j, i:], left[0, i:], out[0, j:], 1.0 if i else 0.0
             _gemm(
                 (

@@ -93,6 +93,19 @@ class Engine:
             self._mles[key] = self.unpenalized(columns)
         return self._mles[key]
 
+    def least_loss(self, columns: Array) -> float:
+        """Return the lowest loss that `columns` can reach, or 0 if it was not found.
+
+        That needs no rank and no check for separation, which are half of the work of `mle`.
+        """
+        if columns.tobytes() in self._mles or not self.loss.is_smooth:
+            fit = self.mle(columns)
+            return fit.loss if fit.converged else 0.0
+        tols = np.array([REQUIRED * self.reference])
+        job = Job(free_rules(len(columns)), Form(), np.zeros(1), tols, self.start[columns])
+        fits = solve_path(Columns.wrap(self.problem.front(columns)), self.loss, job)
+        return float(fits.loss[0]) if fits.violation[0] <= tols[0] else 0.0
+
     def unpenalized(
         self,
         columns: Array,

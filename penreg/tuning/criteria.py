@@ -100,8 +100,8 @@ class Criterion(Rule):
         if not cost or problem.n * problem.p <= SMALL:
             return limits
         least = 0.0  # the loss of a perfect fit
-        if len(task.usable) <= min(problem.n / 2, 1000) and task.mle is not None:
-            least = task.mle.loss if task.mle.converged else 0.0
+        if 0 < len(task.usable) <= min(problem.n / 2, 1000):
+            least = task.engine.least_loss(task.usable)
         least = math.log(max(least, exact_loss(task))) if logarithmic else least
         return Limits(limits.max_size, limits.saturated, factor, logarithmic, cost, least)
 
