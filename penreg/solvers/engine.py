@@ -101,7 +101,7 @@ class Engine:
         if columns.tobytes() in self._mles or not self.loss.is_smooth:
             fit = self.mle(columns)
             return fit.loss if fit.converged else 0.0
-        tols = np.array([REQUIRED * self.reference])
+        tols = np.array([1e-6 * self.reference])  # the loss errs by the square of this
         job = Job(free_rules(len(columns)), Form(), np.zeros(1), tols, self.start[columns])
         fits = solve_path(Columns.wrap(self.problem.front(columns)), self.loss, job)
         return float(fits.loss[0]) if fits.violation[0] <= tols[0] else 0.0
