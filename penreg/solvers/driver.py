@@ -12,7 +12,7 @@ from penreg.solvers.lanes import copy_lane, end_path, evaluate_lane, wake
 from penreg.solvers.multipliers import solve_lad
 from penreg.solvers.newton import is_concave, set_pieces, solve
 from penreg.solvers.references import refer
-from penreg.solvers.shooting import Model, copy, norm
+from penreg.solvers.shooting import Model, copy, norm, total_penalty
 from penreg.solvers.state import (
     CONVERGED,
     CURVED,
@@ -72,23 +72,31 @@ def _free_large(
 
 @kernel
 def _truncate(
-    run: Any, columns: Columns, rules: Array, lanes: Lanes, guide: Array, tau: float, first: bool
+    run: Any, order: Array, rules: Array, lanes: Lanes, tau: float, saved: int, first: bool
 ) -> bool:
-    """Set up one step of TLP's algorithm from the `guide` solutions; return whether one is due."""
+    """Set up one step of TLP's algorithm; return whether one is due.
+
+    The `first` step is set by the lasso's solutions. A step is convex, so it may
+    start anywhere: it takes the `saved` fit of an earlier lam if that is better.
+    """
+    guide, k = lanes.coef[len(lanes.info) if first else 0 :], run.working
     due = False
     for b in range(run.lanes):
-        lane = lanes.info[b]
+        lane, pieces = lanes.info[b], lanes.pieces[b]
         spoilt = lane.status != CONVERGED
         if spoilt and not first:
             continue
         if spoilt:
             copy_lane(lanes, len(lanes.info) - 1, b)
-        if _free_large(run, columns.order, rules, lane, lanes.pieces[b], guide[b], tau) or spoilt:
+        if _free_large(run, order, rules, lane, pieces, guide[b], tau) or spoilt:
+            own = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
+            if lanes.info[saved].loss + total_penalty(pieces, lanes.coef[saved, :k]) < own:
+                copy_lane(lanes, saved, b)
             wake(lane, 1)
             due = True
         free = 0
-        for j in range(run.working):
-            free += lanes.pieces[b, j].level == 0.0
+        for j in range(k):
+            free += pieces[j].level == 0.0
         if run.done + b > 0 and _is_too_large(run, free):  # no need to solve it to see that
             end_path(lanes.info[b : run.lanes], SKIPPED)
             break
@@ -150,13 +158,13 @@ def follow_path(
     columns, lanes, model = refer(design), refer(rows), refer(quadratic)
     run, anchor, total = settings[0], len(lanes.info) - 1, grid.shape[1]
     truncated, lasso = run.kind == penalty.TRUNCATED, lanes.coef[anchor + 1 :]
-    lad = loss.knobs[0].kind == LAD
+    lad, width = loss.knobs[0].kind == LAD, len(lanes.trial)
     if run.done == total:
         return
     evaluate_lane(run, loss, columns, lanes, anchor)
     alive = len(taus)
     while run.done < total and alive and not run.full:
-        run.lanes = anchor if anchor < total - run.done else total - run.done
+        run.lanes = width if width < total - run.done else total - run.done
         _start_block(run, columns, rules, lanes, grid[0], grid[1])
         evict(run, columns, rules, lanes, model)
         # Path -1 is the plain solve, which is TLP's lasso and every other penalty's result.
@@ -165,8 +173,10 @@ def follow_path(
         while path < wanted:
             due = path < 0
             if truncated and path >= 0 and not math.isnan(taus[path]):
-                guide = lanes.coef if rounds else lasso
-                due = _truncate(run, columns, rules, lanes, guide, taus[path], rounds == 0)
+                saved = width + path if width + path < anchor else anchor - 1
+                due = _truncate(run, columns.order, rules, lanes, taus[path], saved, rounds == 0)
+                if rounds and not (due or lad) and lanes.info[run.lanes - 1].status == CONVERGED:
+                    copy_lane(lanes, run.lanes - 1, saved)
             if due and rounds < _MAX_ROUNDS:
                 run.unshrunk = path >= 0 or is_concave(run)
                 if lad and lanes.info[0].status == RUNNING:

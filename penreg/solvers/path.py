@@ -190,17 +190,19 @@ def _lane_count(p: int, n: int, loss: Loss, job: Job) -> int:
     return min(_LANES, max(spare, 2_000_000 // n, 2), len(job.lams))
 
 
-def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
+def _workspace(p: int, n: int, count: int, saved: int, room: int) -> tuple[Lanes, Model]:
+    rows = count + saved + 1
     lanes = Lanes(
-        info=np.zeros(count + 1, state.LANE),
+        info=np.zeros(rows, state.LANE),
         pieces=np.empty((count, room), penalty.PIECE),
-        coef=np.zeros((2 * count + 1 + PAST, room)),
+        coef=np.zeros((rows + count + PAST, room)),
         trial=np.zeros((count, room)),
-        gradient=np.zeros((count + 1 + PAST, p)),
-        score=np.empty((count + 1, n)),
+        gradient=np.zeros((rows + PAST, p)),
+        score=np.empty((rows, n)),
         panel=np.empty((max(count + 2, min(32, room, max(p // 10, 2_000_000 // n))), n)),
         excess=np.zeros(p),
     )
+    lanes.info["loss"] = math.inf
     model = Model(  # descent reads up to three places past its last column
         hessian=np.empty((room, room)),
         vectors=np.zeros((VECTOR_ROWS, room + 3)),
@@ -214,7 +216,9 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
 def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) -> Output | None:
     """Run the driver with room for this many working columns; None if that is too few."""
     p, n = columns.data.shape
-    lanes, model = _workspace(p, n, _lane_count(p, n, loss, job), room)
+    truncated = job.form.kind == penalty.TRUNCATED
+    saved = min(len(job.shapes), max(1_000_000 // n, 1)) if truncated else 0
+    lanes, model = _workspace(p, n, _lane_count(p, n, loss, job), saved, room)
     settings = np.zeros(1, state.RUN)
     run = settings[0]
     names = (*Form._fields, *Limits._fields, "max_steps", "resume", "curvature", "best", "stale")
@@ -224,11 +228,11 @@ def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) ->
     run["lead_in"] = job.lead_in
     run["working"] = run["watched"] = run["recorded"] = len(seated)
     working_set.seat(columns, seated, lanes.gradient, lanes.excess)
-    lanes.coef[len(lanes.trial), : len(seated)] = job.start[seated]
+    lanes.coef[len(lanes.info) - 1, : len(seated)] = job.start[seated]
     if not loss.is_smooth:
         loss.data.rows[data.EXTRA] = 0.0
 
-    taus = np.array(job.shapes, float) if job.form.kind == penalty.TRUNCATED else np.zeros(1)
+    taus = np.array(job.shapes, float) if truncated else np.zeros(1)
     fits = (len(taus), len(job.lams))
     output = Output(np.zeros((*fits, room)), np.zeros(fits, state.OUTCOME), np.full(p, -1))
     output.place[seated] = np.arange(len(seated))

@@ -108,10 +108,12 @@ class Columns(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """One row a lane, and then one for the solution from which a block starts.
+    """The solutions in hand, a row each.
 
-    After that, `coef` has one more row a lane, for the lasso fit from which TLP starts.
-    The last PAST rows of `coef` and `gradient` hold earlier solutions.
+    `info`, `coef`, `gradient` and `score` have a row for each lane; then for
+    TLP's last fit at each tau, as far as there is room; and then for the *anchor*,
+    the solution from which a block starts. `coef` goes on with a row a lane, for
+    the lasso fit that guides TLP. It and `gradient` end with PAST earlier solutions.
     """
 
     info: Array
