@@ -71,15 +71,14 @@ def _free_large(
 
 
 @kernel
-def _truncate(
-    run: Any, order: Array, rules: Array, lanes: Lanes, tau: float, saved: int, first: bool
-) -> bool:
+def _truncate(run: Any, order: Array, rules: Array, lanes: Lanes, tau: float, first: bool) -> bool:
     """Set up one step of TLP's algorithm; return whether one is due.
 
     The `first` step is set by the lasso's solutions. A step is convex, so it may
-    start anywhere: it takes the `saved` fit of an earlier lam if that is better.
+    start anywhere: it takes TLP's latest fit if that is better.
     """
     guide, k = lanes.coef[len(lanes.info) if first else 0 :], run.working
+    latest = len(lanes.trial)
     due = False
     for b in range(run.lanes):
         lane, pieces = lanes.info[b], lanes.pieces[b]
@@ -90,8 +89,8 @@ def _truncate(
             copy_lane(lanes, len(lanes.info) - 1, b)
         if _free_large(run, order, rules, lane, pieces, guide[b], tau) or spoilt:
             own = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
-            if lanes.info[saved].loss + total_penalty(pieces, lanes.coef[saved, :k]) < own:
-                copy_lane(lanes, saved, b)
+            if lanes.info[latest].loss + total_penalty(pieces, lanes.coef[latest, :k]) < own:
+                copy_lane(lanes, latest, b)
             wake(lane, 1)
             due = True
         free = 0
@@ -173,10 +172,9 @@ def follow_path(
         while path < wanted:
             due = path < 0
             if truncated and path >= 0 and not math.isnan(taus[path]):
-                saved = width + path if width + path < anchor else anchor - 1
-                due = _truncate(run, columns.order, rules, lanes, taus[path], saved, rounds == 0)
+                due = _truncate(run, columns.order, rules, lanes, taus[path], rounds == 0)
                 if rounds and not (due or lad) and lanes.info[run.lanes - 1].status == CONVERGED:
-                    copy_lane(lanes, run.lanes - 1, saved)
+                    copy_lane(lanes, run.lanes - 1, width)  # TLP's latest fit
             if due and rounds < _MAX_ROUNDS:
                 run.unshrunk = path >= 0 or is_concave(run)
                 if lad and lanes.info[0].status == RUNNING:

@@ -190,8 +190,8 @@ def _lane_count(p: int, n: int, loss: Loss, job: Job) -> int:
     return min(_LANES, max(spare, 2_000_000 // n, 2), len(job.lams))
 
 
-def _workspace(p: int, n: int, count: int, saved: int, room: int) -> tuple[Lanes, Model]:
-    rows = count + saved + 1
+def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
+    rows = count + 2
     lanes = Lanes(
         info=np.zeros(rows, state.LANE),
         pieces=np.empty((count, room), penalty.PIECE),
@@ -199,7 +199,7 @@ def _workspace(p: int, n: int, count: int, saved: int, room: int) -> tuple[Lanes
         trial=np.zeros((count, room)),
         gradient=np.zeros((rows + PAST, p)),
         score=np.empty((rows, n)),
-        panel=np.empty((max(count + 2, min(32, room, max(p // 10, 2_000_000 // n))), n)),
+        panel=np.empty((max(rows, min(32, room, max(p // 10, 2_000_000 // n))), n)),
         excess=np.zeros(p),
     )
     lanes.info["loss"] = math.inf
@@ -216,9 +216,7 @@ def _workspace(p: int, n: int, count: int, saved: int, room: int) -> tuple[Lanes
 def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) -> Output | None:
     """Run the driver with room for this many working columns; None if that is too few."""
     p, n = columns.data.shape
-    truncated = job.form.kind == penalty.TRUNCATED
-    saved = min(len(job.shapes), max(1_000_000 // n, 1)) if truncated else 0
-    lanes, model = _workspace(p, n, _lane_count(p, n, loss, job), saved, room)
+    lanes, model = _workspace(p, n, _lane_count(p, n, loss, job), room)
     settings = np.zeros(1, state.RUN)
     run = settings[0]
     names = (*Form._fields, *Limits._fields, "max_steps", "resume", "curvature", "best", "stale")
@@ -232,7 +230,7 @@ def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) ->
     if not loss.is_smooth:
         loss.data.rows[data.EXTRA] = 0.0
 
-    taus = np.array(job.shapes, float) if truncated else np.zeros(1)
+    taus = np.array(job.shapes, float) if job.form.kind == penalty.TRUNCATED else np.zeros(1)
     fits = (len(taus), len(job.lams))
     output = Output(np.zeros((*fits, room)), np.zeros(fits, state.OUTCOME), np.full(p, -1))
     output.place[seated] = np.arange(len(seated))

@@ -110,10 +110,10 @@ class Columns(NamedTuple):
 class Lanes(NamedTuple):
     """The solutions in hand, a row each.
 
-    `info`, `coef`, `gradient` and `score` have a row for each lane; then for
-    TLP's last fit at each tau, as far as there is room; and then for the *anchor*,
-    the solution from which a block starts. `coef` goes on with a row a lane, for
-    the lasso fit that guides TLP. It and `gradient` end with PAST earlier solutions.
+    `info`, `coef`, `gradient` and `score` have a row for each lane, one for TLP's
+    latest fit, and one for the *anchor*: the solution from which a block starts.
+    `coef` goes on with a row a lane, for the lasso fit that guides TLP. It and
+    `gradient` end with PAST earlier solutions.
     """
 
     info: Array
