@@ -13,7 +13,7 @@ from penreg.losses import cox_kernels, data
 from penreg.losses.base import Deviance, Loss, for_kernel
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
 
-_PANEL = 8_000_000  # elements of a temporary as long as the columns
+_PANEL = 12_000_000  # elements of a temporary as long as the columns
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
 _sum_while_at_risk = entry(cox_kernels.sum_while_at_risk)
 

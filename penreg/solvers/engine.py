@@ -23,6 +23,7 @@ REQUIRED, AIM = 1e-8, 1e-12
 # An unconverged fit may be stuck so near the edge of its link's domain that rounding would cross
 # it. It is moved this share of the way to the start, which lies well inside.
 _RETREAT = 1e-11
+_SAMPLE_ROWS = 500  # for each column: enough for a Hessian good to a tenth
 
 
 class Surface(NamedTuple):
@@ -49,6 +50,38 @@ def free_rules(count: int) -> Array:
     rules = np.zeros(count, RULE)
     rules["size"], rules["head"], rules["next"] = 1, np.arange(count), -1
     return rules
+
+
+def _solve_free(data: Array, loss: Loss, start: Array, tol: float) -> Fit:
+    """Fit all columns of `data` without a penalty."""
+    job = Job(free_rules(len(data)), Form(), np.zeros(1), np.array([tol]), start)
+    return solve_path(Columns.wrap(data), loss, job).fit(0, len(data))
+
+
+def _descend_by_sample(data: Array, loss: Loss, start: Array, tol: float) -> Fit | None:
+    """Do the same on very tall data, with the start and the Hessian from a sample of the rows.
+
+    The gradient is that of all rows, so a fit that is returned is as good as any.
+    """
+    k, n = data.shape
+    if (stride := n // (_SAMPLE_ROWS * k)) < 8:
+        return None
+    part, sample = np.ascontiguousarray(data[:, ::stride]), loss.take(np.arange(0, n, stride))
+    if sample.problem():
+        return None
+    coef, last = _solve_free(part, sample, start, 100 * tol).coef, math.inf
+    with np.errstate(all="ignore"):
+        root, failed = lapack.dpotrf(sample.hessian(coef @ part, part))
+        while not failed:
+            value, score = loss.evaluate(coef @ data)
+            gradient = data @ score
+            violation = float(np.abs(gradient).max())
+            if not (math.isfinite(value) and violation < 0.5 * last):
+                break  # the sample is unlike the whole, as where it lacks a rare level
+            if violation <= tol:
+                return Fit(coef, value, violation)
+            coef, last = coef - lapack.dpotrs(root, gradient)[0], violation
+    return None
 
 
 class Engine:
@@ -101,10 +134,11 @@ class Engine:
         if columns.tobytes() in self._mles or not self.loss.is_smooth:
             fit = self.mle(columns)
             return fit.loss if fit.converged else 0.0
-        tols = np.array([1e-6 * self.reference])  # the loss errs by the square of this
-        job = Job(free_rules(len(columns)), Form(), np.zeros(1), tols, self.start[columns])
-        fits = solve_path(Columns.wrap(self.problem.front(columns)), self.loss, job)
-        return float(fits.loss[0]) if fits.violation[0] <= tols[0] else 0.0
+        data, start = self.problem.front(columns), self.start[columns]
+        tol = 1e-6 * self.reference  # the loss errs by the square of this
+        found = _descend_by_sample(data, self.loss, start, tol)
+        fit = _solve_free(data, self.loss, start, tol) if found is None else found
+        return fit.loss if fit.violation <= tol else 0.0
 
     def unpenalized(
         self,

@@ -1,0 +1,23 @@
+"""The bound that ends a tuned path is the unpenalized fit's loss, however it is found."""
+
+import numpy as np
+import pytest
+from oracles import simulate
+
+from penreg.solvers.engine import Engine
+from penreg.solvers.problem import Problem
+
+
+@pytest.mark.parametrize("flaw", [None, "rare level", "collinear"])
+@pytest.mark.parametrize("n", [2_000, 30_000])  # the second is tall enough to be sampled
+@pytest.mark.parametrize("kind", ["binomial", "poisson", "cox", "gamma"])
+def test_it_equals_the_loss_of_the_full_fit(kind, n, flaw):
+    case = simulate(kind, n, 5, weights=True, offset=True)
+    if flaw == "rare level":
+        case.X[:, -1] = np.isin(np.arange(n), np.arange(1, 400, 10))
+    elif flaw == "collinear":
+        case.X[:, -1] = case.X[:, -2] + case.X[:, -3]
+    columns = np.arange(case.X.shape[1])
+    problem = Problem(case.model()._sample(), np.ones(len(columns)), None)
+    engine = Engine(problem, problem.loss)
+    assert engine.least_loss(columns) == pytest.approx(engine.mle(columns).loss, abs=1e-8)
