@@ -1,4 +1,4 @@
-"""SciPy's BLAS and LAPACK, callable from cached kernels.
+"""Matrix products and solves for cached kernels, mostly by SciPy's BLAS and LAPACK.
 
 `np.dot` and `np.linalg` inside a kernel take seconds to compile and cannot
 work on part of a buffer. Arrays here are C-ordered, and hold one vector a row.
@@ -6,15 +6,16 @@ work on part of a buffer. Arrays here are C-ordered, and hold one vector a row.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
-from penreg._compile import kernel
+from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
 
 _PLAIN, _TRANSPOSED, _LOWER = (ord(letter) for letter in "NTL")
-_TILE_WIDTH, _TILE_LENGTH = 24, 2048
+_TILE_LENGTH = 2048
 
 
 def _routine(library: str, name: str) -> Any:
@@ -73,35 +74,41 @@ def add_product(target: Array, matrix: Array, vector: Array) -> None:
 @kernel
 def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> None:
     """Set `out[:len(left), start:stop] = left @ vectors[start:stop].T`."""
-    rows, n, stride = len(left), vectors.shape[1], out.shape[1]
+    rows, n = len(left), vectors.shape[1]
     if rows == 1 and start < stop:
         _gemv(
             (_TRANSPOSED, n, stop - start, 1.0, vectors[start], n, left, 1, 0.0, out[0, start:], 1)
         )
         return
-    # On tiles this small BLAS does not repack its operands, which costs more than a thin product.
-    for i in range(0, n, _TILE_LENGTH):
-        length = _TILE_LENGTH if n - i > _TILE_LENGTH else n - i
-        for j in range(start, stop, _TILE_WIDTH):
-            width = _TILE_WIDTH if stop - j > _TILE_WIDTH else stop - j
-            right, part, target, keep = vectors[j, i:], left[0, i:], out[0, j:], 1.0 if i else 0.0
-            _gemm(
-                (
-                    _TRANSPOSED,
-                    _PLAIN,
-                    width,
-                    rows,
-                    length,
-                    1.0,
-                    right,
-                    n,
-                    part,
-                    n,
-                    keep,
-                    target,
-                    stride,
-                )
-            )
+    # BLAS would repack `vectors`, which without AVX-512 costs as much as so thin a product.
+    for top in range(0, n, _TILE_LENGTH):
+        for j in range(start, stop, 3):
+            for r in range(0, rows, 4):
+                height, width = 4 if r + 4 < rows else rows - r, 3 if j + 3 < stop else stop - j
+                dots = _twelve_dots(left[r : r + height], vectors[j : j + width], top)
+                for a in range(height):
+                    for b in range(width):
+                        out[r + a, j + b] = dots[3 * a + b] + (out[r + a, j + b] if top else 0.0)
+
+
+@loop_kernel
+def _twelve_dots(left: Array, right: Array, top: int) -> tuple[float, ...]:
+    """Multiply four rows by three, over one tile: as many sums as stay in registers.
+
+    With fewer rows, the sums that lack one repeat others.
+    """
+    height, width, length = len(left), len(right), left.shape[1] - top
+    a, b, c, d = left[0], left[1 * (height > 1)], left[2 * (height > 2)], left[height - 1]
+    x, y, z = right[0], right[1 * (width > 1)], right[width - 1]
+    ax = ay = az = bx = by = bz = cx = cy = cz = dx = dy = dz = 0.0
+    for step in range(length if length < _TILE_LENGTH else _TILE_LENGTH):
+        i = np.uint64(top + step)  # unsigned, or numba would test for an index from the end
+        p, q, r, s, u, v, w = a[i], b[i], c[i], d[i], x[i], y[i], z[i]
+        ax, ay, az = ax + p * u, ay + p * v, az + p * w
+        bx, by, bz = bx + q * u, by + q * v, bz + q * w
+        cx, cy, cz = cx + r * u, cy + r * v, cz + r * w
+        dx, dy, dz = dx + s * u, dy + s * v, dz + s * w
+    return ax, ay, az, bx, by, bz, cx, cy, cz, dx, dy, dz
 
 
 @kernel
