@@ -96,9 +96,9 @@ def growth(runs):
     header("Default tuned fits on 100 columns", "Family", *names)
     for family in FAMILIES:
         small, large = Cell(family, 100_000, 100), Cell(family, 1_000_000, 100)
-        peaks = f"{_peak(small):.2f}, {_peak(large):.2f}"
         fits = [timed(lambda cell=cell: cell.model().fit()) for cell in (small, large)]
         short, long = medians(min(runs, 3), a=fits[0], b=fits[1]).values()
+        peaks = f"{_peak(small):.2f}, {_peak(large):.2f}"  # once warm: loading code takes memory
         row(family, short, long, f"{long / short:.1f}", peaks)
     header("Default tuned fits at 500 x 100,000", "Family", "Seconds", "Peak memory / design")
     for family in FAMILIES:
