@@ -83,11 +83,12 @@ def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> Non
     # BLAS would repack `vectors`, which without AVX-512 costs as much as so thin a product.
     for top in range(0, n, _TILE_LENGTH):
         for j in range(start, stop, 3):
+            three = vectors[:stop][j : j + 3]
             for r in range(0, rows, 4):
-                height, width = 4 if r + 4 < rows else rows - r, 3 if j + 3 < stop else stop - j
-                dots = _twelve_dots(left[r : r + height], vectors[j : j + width], top)
-                for a in range(height):
-                    for b in range(width):
+                four = left[r : r + 4]
+                dots = _twelve_dots(four, three, top)
+                for a in range(len(four)):
+                    for b in range(len(three)):
                         out[r + a, j + b] = dots[3 * a + b] + (out[r + a, j + b] if top else 0.0)
 
 
