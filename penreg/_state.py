@@ -53,7 +53,9 @@ _DESIGN = (
 _ENCODER = ("names", "named", "constant", "sources", "arguments", "vectors", "strata_labels")
 _BLOCK = ("start", "keys", "widths", "codings")
 _EXPRESSION = ("code", "columns", "bare", "stateful", "opaque", "mixes_rows", "recipes", "learnt")
-_RECIPE = ("weights", "lams", "groups", "scale", "search", "n_lam", "lam_min_ratio", "refit")
+_RECIPE = (
+    "weights", "lams", "groups", "scale", "search", "n_lam", "lam_min_ratio", "refit", "firth",
+)
 _CONTROLS = ("standardize", "method", "maxiter", "tol", "n_jobs", "progress")
 _TRACE = (
     "selector", "shape_name", "lam", "shape", "columns", "coef", "spread", "chosen", "rule_column",
@@ -170,7 +172,7 @@ def _pack_call(source: Source | None) -> State | None:
         return None
     recipe = source.recipe
     options = {key: _pack_option(getattr(recipe, key)) for key in ("penalty", "rule", "screen")}
-    covariance = {"cov_type": source.cov_type, "clusters": source.clusters}
+    covariance = _take(source, ("cov_type", "clusters", "use_t"))
     return options | _take(recipe, _RECIPE) | _take(recipe.controls, _CONTROLS) | covariance
 
 
@@ -182,7 +184,7 @@ def _unpack_call(state: State | None, model: Any) -> Source | None:
         **_give(state, _RECIPE),
         controls=Controls(**_give(state, _CONTROLS)),
     )
-    return Source(model, recipe, state["cov_type"], state["clusters"])
+    return Source(model, recipe, state["cov_type"], state["clusters"], state["use_t"])
 
 
 def _pack_fits(path: Path, remove_data: bool) -> State:
@@ -235,6 +237,7 @@ def _pack_results(results: Results, remove_data: bool) -> State:
         "record": _pack_record(results._record),
         "penalty": _pack_option(results.penalty),
         "tune": _pack_option(tune),
+        "use_t": bool(results.use_t),
         "implied_level": vars(results).get("implied_level"),
         "path": None if path is None else _pack_fits(path, remove_data),
         "call": _pack_call(source),
@@ -248,6 +251,7 @@ def _unpack_results(state: State) -> Results:
     penalty, tune = _unpack_option(state["penalty"]), _unpack_option(state["tune"])
     kind = _MODELS[record.kind]._results_class
     results = kind(record, penalty, tune, _unpack_call(state["call"], model))
+    results.use_t = state["use_t"]
     if state["path"] is not None:
         results.path = _unpack_fits(state["path"], record.labels, model)
     if state["implied_level"] is not None:

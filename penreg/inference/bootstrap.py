@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._parallel import run_all
 from penreg._typing import Array
-from penreg.solvers.problem import Sample
+from penreg.solvers.problem import Problem, Sample
 from penreg.tuning import CV
 from penreg.tuning.procedure import Recipe, run
 
@@ -21,6 +21,8 @@ class Replicate(NamedTuple):
     columns: Array
     params: Array
     failure: str | None = None
+    #: Selected columns of which the resample says nothing, such as a level that it lacks.
+    lost: Array = np.empty(0, int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +38,14 @@ class Experiment:
     size: float
     dispersion: float
     nuisance: dict[str, Any]
+    #: The fit has Firth's estimates, so a replicate that separates gets them too.
+    firth: bool = False
 
     def draw(self, rng: np.random.Generator) -> tuple[Sample, Recipe]:
         """Return a new sample, and the recipe with any fold labels following its rows."""
         sample, loss = self.sample, self.sample.loss
         if self.kind == "pairs":
-            rows, counts = _resample(sample, rng)
-            # Copies of a row share a fold, or cross-validation would test on its training rows.
-            units = rows if sample.clusters is None and counts is None else None
-            drawn = sample.take(rows, counts)
-            drawn.clusters = drawn.clusters if units is None else units
+            rows, drawn = _resample(sample, rng)
             return drawn, self._following(rows)
         rows = np.arange(len(loss.y))
         if loss.counts is not None:
@@ -65,6 +65,14 @@ class Experiment:
             new = fitted.with_residuals(eta, rng.choice(errors, len(errors)))
         return replace(sample, loss=replace(new, **loss.nuisance())), self._following(rows)
 
+    def by_units(self) -> "Experiment":
+        """Return this experiment on the independent units, which pairs must resample."""
+        loss = replace(self.sample.loss, **self.nuisance)
+        by_trial = loss.plausible_dispersion(self.eta, self.size) <= 1 and self.recipe.scale is None
+        rows = self.sample.loss.units(self.sample.clusters, by_trial).rows
+        recipe = self.recipe if rows is None else self._following(rows)
+        return replace(self, sample=self.sample.by_units(by_trial), recipe=recipe)
+
     def _following(self, rows: Array) -> Recipe:
         rule = self.recipe.rule
         if isinstance(rule, CV) and not isinstance(rule.folds, int):
@@ -77,34 +85,54 @@ class Experiment:
         failure = sample.loss.problem()
         if failure is None:
             try:
-                choice = run(sample, recipe)
+                choice = run(sample, recipe, self.firth)
             except ValueError as error:  # such as too few rows of a class for the folds
                 failure = str(error)
             else:
                 problem, fit = choice.task.problem, choice.fit
                 kept = problem.kept(fit.coef)
                 lost = [*problem.constant, *problem.redundant, *fit.aliased, *dict(problem.copies)]
-                if len(fit.separated):
+                unknown = self._inestimable(problem) if np.isin(self.kept, lost).any() else kept[:0]
+                if len(fit.separated) and not fit.firth:
                     failure = "separation"
-                elif lost and np.isin(self.kept, lost).any():  # its 0 would be no estimate
-                    failure = "a selected column being constant or collinear in the resample"
                 elif not (fit.converged or recipe.controls.is_k_step):
                     failure = "no convergence"
-                return Replicate(kept, problem.params(fit.coef)[kept], failure)
+                return Replicate(kept, problem.params(fit.coef)[kept], failure, unknown)
         return Replicate(np.empty(0, int), np.empty(0), failure)
 
+    def _inestimable(self, problem: Problem) -> Array:
+        """Return the selected columns that are constant or collinear in a resample."""
+        sample = problem.sample
+        data = (
+            sample.exog[:, self.kept]
+            if sample.rows is None
+            else sample.exog[np.ix_(sample.rows, self.kept)]
+        )
+        data = data - problem.centres[self.kept]
+        data = problem.in_own_order(data / np.abs(problem.scales[self.kept])).T
+        values, vectors = np.linalg.eigh(problem.loss.gram(np.ascontiguousarray(data)))
+        flat = vectors[:, values < 1e-12 * max(values[-1], 1.0)].T / problem.scales[self.kept]
+        if problem.intercept is not None:  # on the data's own scale it takes up the centring
+            flat[:, self.kept == problem.intercept] -= flat @ problem.centres[self.kept, None]
+        return self.kept[np.linalg.norm(flat * problem.scales[self.kept], axis=0) > 1e-6]
 
-def _resample(sample: Sample, rng: np.random.Generator) -> tuple[Array, Array | None]:
-    """Draw clusters, observations or rows; return the rows, and any frequencies of theirs."""
-    n, counts = len(sample.loss.y), sample.loss.counts
-    if sample.clusters is not None:
-        total = sample.clusters.max() + 1
-        times = np.bincount(rng.integers(total, size=total), minlength=total)
-        return np.repeat(np.arange(n), times[sample.clusters]), None
+
+def _resample(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sample]:
+    """Draw clusters, observations or rows; return the rows, and the sample of them."""
+    n, counts, clusters = len(sample.loss.y), sample.loss.counts, sample.clusters
+    if clusters is not None:
+        total = clusters.max() + 1
+        times = np.bincount(rng.integers(total, size=total), minlength=total)[clusters]
+        rows = np.repeat(np.arange(n), times)
+        copies = np.arange(len(rows)) - np.repeat(np.cumsum(times) - times, times)
+        return rows, replace(sample.take(rows), loss=sample.loss.resampled(rows, clusters, copies))
     if counts is None:
-        return rng.integers(n, size=n), None
+        rows = rng.integers(n, size=n)
+        # Copies of a row share a fold, or cross-validation would test on its training rows.
+        return rows, replace(sample.take(rows), clusters=rows)
     drawn = rng.multinomial(max(round(counts.sum()), 1), counts / counts.sum())
-    return np.flatnonzero(drawn), drawn[drawn > 0].astype(float)
+    rows = np.flatnonzero(drawn)
+    return rows, sample.take(rows, drawn[rows].astype(float))
 
 
 def replicate(
@@ -112,5 +140,7 @@ def replicate(
 ) -> list[Replicate]:
     """Run the replicates. Each has its own random stream, so `n_jobs` changes nothing."""
     seeds = np.random.SeedSequence(seed).spawn(reps)
+    if experiment.kind == "pairs":
+        experiment = experiment.by_units()
     experiment.draw(np.random.default_rng(seed))  # a kind that has no meaning here fails at once
     return run_all(experiment, seeds, n_jobs, "bootstrap", progress)

@@ -5,13 +5,14 @@ the matrices are well scaled, and mapped to the data's own scale at the end.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from penreg._typing import Array
+from penreg.inference.thin import Repair, Support, cluster_totals
 from penreg.losses.base import Loss
-from penreg.losses.robust import RobustLoss
 from penreg.solvers.linear import independent, reduce_ridge, square_root
 from penreg.solvers.path import Fit
 from penreg.tuning.criteria import effective_size
@@ -29,6 +30,12 @@ class Covariance(NamedTuple):
     dispersion: float
     #: Why `root` is NaN, if it is.
     failure: str | None = None
+    #: The kind that was used, which for Firth's estimates need not be the one asked for.
+    cov_type: str = "sandwich"
+    #: What the sandwich took as independent, if not the rows or clusters: "trials" or "strata".
+    units: str | None = None
+    #: What was done where the sandwich had too little to go on.
+    repair: Repair = Repair()
 
 
 def dispersion_of(task: Task, eta: Array, size: float) -> float:
@@ -44,41 +51,78 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
     kept, eta = problem.kept(fit.coef), task.engine.predict(fit.coef)
     size = effective_size(task, fit, whole_penalty=False)
     dispersion = dispersion_of(task, eta, size)
-    unknown = np.full((1, len(kept)), math.nan)
+    unknown = Covariance(np.full((1, len(kept)), math.nan), dispersion, None, cov_type)
     if not len(kept):
-        return Covariance(unknown, dispersion)
-    if loss.nobs - size < 1e-8 and (math.isnan(dispersion) or cov_type not in MODEL_BASED):
-        return Covariance(unknown, dispersion, "the fit leaves no residual degrees of freedom")
+        return unknown
+    # What the model's own variance is multiplied by, where it must stand in for the sandwich's.
+    trusted = task.scale is None and not loss.needs_dispersion
+    spread = loss.plausible_dispersion(eta, size) if trusted else dispersion
+    plain = clusters is None and loss.sampling is None and spread == dispersion
+    if fit.firth and cov_type == "sandwich" and plain:
+        cov_type = "nonrobust"
+    guarded = cov_type == "sandwich"
+    if loss.nobs - size < 1e-8 and (
+        math.isnan(dispersion) or not (guarded or cov_type in MODEL_BASED)
+    ):
+        return unknown._replace(failure="the fit leaves no residual degrees of freedom")
 
     others = _estimated_weights(task, fit, kept) if cov_type != "fan_li" else None
-    data = problem.front(kept if others is None else np.concatenate([kept, others]))
-    shrink, k, restore = _added_curvature(task, fit, kept, cov_type), len(kept), None
-    if task.has_ridge and k > problem.n:
-        data, shrink, restore = reduce_ridge(data, shrink)
-        k = len(data)
-    if isinstance(loss, RobustLoss) and cov_type in MODEL_BASED:
-        information = loss.curvature(eta).sum() * loss.gram(data)
-    else:
-        information = loss.information(eta, data)
+    shrink = _added_curvature(task, fit, kept, cov_type)
+    data, shrink, back = _design(task, kept, others, shrink)
+    k = len(shrink)
+    based = cov_type in MODEL_BASED
+    information = loss.model_information(eta, data) if based else loss.information(eta, data)
     inverse = _inverse(information[:k, :k] + np.diag(shrink))
     if inverse is None or math.isnan(dispersion):
-        return Covariance(unknown, dispersion, "the kept columns' information matrix is singular")
+        return unknown._replace(failure="the kept columns' information matrix is singular")
     bread = inverse if others is None else _adaptive_bread(task, fit, kept, information, inverse)
 
-    if cov_type in MODEL_BASED:
-        meat = information * dispersion / loss.total
-    elif clusters is not None:
-        meat = _cluster_meat(loss, eta, data, problem.in_own_order(clusters))
+    units, repair = None, Repair()
+    if based:
+        root = square_root(information * dispersion / loss.total) @ bread.T
     else:
-        corrected = cov_type == "HC3" or (cov_type == "sandwich" and loss.corrects_small_samples)
-        guarded = corrected or (cov_type == "sandwich" and not loss.shift_invariant)
-        meat = _row_meat(loss, eta, data, inverse if guarded else None, corrected, dispersion)
-    if cov_type == "HC1":
-        meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size)
-    # Near separation the bread is huge, and rounding would leave the whole product indefinite.
-    root = np.asarray(np.linalg.qr(square_root(meat) @ bread.T, mode="r"))
-    root = root if restore is None else restore(root)
-    return Covariance(problem.unstandardize(kept, root, shift=False)[1], dispersion)
+        labels = None if clusters is None else problem.in_own_order(clusters)
+        rows, own, blocks = loss.units(labels, spread <= 1) if guarded else (None, loss, labels)
+        if rows is not None:
+            eta, data = eta[rows], data[:, rows]
+        units = "strata" if blocks is not labels else None if rows is None else "trials"
+        corrected = cov_type == "HC3" or (guarded and loss.corrects_small_samples)
+        if blocks is not None:
+            totals = cluster_totals(own, eta, data, blocks)
+            count = totals.shape[1]
+            meat = totals @ totals.T * (count / (count - 1) if loss.corrects_small_samples else 1)
+        else:
+            levered = corrected or (guarded and not loss.shift_invariant)
+            meat = _row_meat(own, eta, data, inverse if levered else None, corrected, dispersion)
+        if cov_type == "HC1":
+            meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size)
+        # Near separation the bread is huge, and rounding would leave the product indefinite.
+        root = square_root(meat) @ bread.T
+        if k == len(kept):  # a wide ridge has no coefficients to judge one by one
+            contrasts = problem.unrotate(kept, back(np.eye(k)))
+            clustered = labels is not None and not loss.is_independent(labels)
+            support = Support(own, eta, data[:k], shrink, contrasts, blocks, clustered, corrected)
+            mended, repair = support.mend(root, inverse, spread)
+            root = mended if guarded else root
+            repair = repair._replace(too_small=kept[:0]) if guarded else repair.left_undone()
+    root = back(np.asarray(np.linalg.qr(root, mode="r")))
+    root = problem.unstandardize(kept, root, shift=False)[1]
+    return Covariance(root, dispersion, None, cov_type, units, repair.among(kept))
+
+
+def _design(
+    task: Task, kept: Array, others: Array | None, shrink: Array
+) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """Return columns fit for solving, their added curvature, and the map back to the kept ones."""
+    problem = task.problem
+    if task.has_ridge and len(kept) > problem.n:
+        return reduce_ridge(problem.front(kept), shrink)
+    if others is None and not shrink.any():
+        basis = problem.basis(kept)
+        if len(basis.columns) == len(kept):
+            return basis.data, shrink, basis.to_columns
+    columns = kept if others is None else np.concatenate([kept, others])
+    return problem.front(columns), shrink, lambda coef: coef
 
 
 def _inverse(matrix: Array) -> Array | None:
@@ -93,7 +137,7 @@ def _added_curvature(task: Task, fit: Fit, kept: Array, cov_type: str) -> Array:
     """Return what the penalty adds to the information: its convex part, or Fan and Li's ridge."""
     if not fit.lam > 0:
         return np.zeros(len(kept))
-    if cov_type == "fan_li":
+    if cov_type == "fan_li" and not fit.firth:
         return task.slopes(fit, kept) / task.problem.sizes(fit.coef)[kept]
     return fit.lam * task.rules(fit.shape)["ridge"][kept]
 
@@ -102,7 +146,7 @@ def _estimated_weights(task: Task, fit: Fit, kept: Array) -> Array | None:
     """Return the dropped columns, if the penalty's weights came from their unpenalized fit."""
     if task.initial_source != "mle" or task.mle is None or task.problem.layout["size"].max() > 1:
         return None
-    if not (fit.lam > 0 and task.mle.converged):
+    if fit.firth or not (fit.lam > 0 and task.mle.converged):
         return None
     return np.setdiff1d(np.flatnonzero(task.mle.coef), kept)
 
@@ -138,18 +182,8 @@ def _row_meat(
             if corrected:
                 scores /= np.where(exact, 1.0, left)
             scores[:, exact] = data[:, rows][:, exact] * np.sqrt(
-                weight[exact] * dispersion / loss.total
+                (weight if loss.sampling is None else weight * loss.sampling[rows])[exact]
+                * (dispersion / loss.total)
             )
         meat += scores @ scores.T
     return meat
-
-
-def _cluster_meat(loss: Loss, eta: Array, data: Array, clusters: Array) -> Array:
-    """Sum the squared totals of each cluster's scores."""
-    count = int(clusters.max()) + 1
-    totals = np.zeros((len(data), count))
-    for rows, scores in loss.row_scores(eta, data):
-        present, codes = np.unique(clusters[rows], return_inverse=True)
-        for total, score in zip(totals, scores, strict=True):
-            total[present] += np.bincount(codes, score)
-    return totals @ totals.T * (count / (count - 1) if loss.corrects_small_samples else 1.0)

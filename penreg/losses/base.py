@@ -1,7 +1,8 @@
 """What every loss offers to the rooms above."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -40,6 +41,8 @@ class Loss(ABC):
     offset: Array | None = None
     #: How many observations each row stands for; already part of `weights`.
     counts: Array | None = None
+    #: Sampling weights of mean 1; also part of `weights`.
+    sampling: Array | None = None
 
     #: The loss ignores a shift of `eta`, so columns are centred without an intercept.
     shift_invariant: ClassVar[bool] = False
@@ -81,9 +84,53 @@ class Loss(ABC):
         return float(len(self.y) if self.counts is None else self.counts.sum())
 
     @property
+    def sample_size(self) -> float:
+        """The n of tuning: the observations, however they are grouped into rows or split up."""
+        return self.nobs
+
+    @property
     def effective_nobs(self) -> float:
         """The n in BIC's logarithm."""
-        return self.nobs
+        return self.sample_size
+
+    @property
+    def bic_nobs(self) -> float:
+        """The n of the BIC that results report."""
+        return self.effective_nobs
+
+    @property
+    def shares(self) -> Array:
+        """Each row's share in the columns' means and variances."""
+        return self.weights / self.total
+
+    @property
+    def floor(self) -> float:
+        """What the mean loss would gain if each observation had a row of its own."""
+        return 0.0
+
+    def saturation(self, null: float, share: float) -> float:
+        """Return the loss that leaves this share of the `null` one, if that means separation."""
+        return share * (null + self.floor) - self.floor if self.saturates else -math.inf
+
+    def units(self, clusters: Array | None, by_trial: bool = True) -> "Units":
+        """Return the independent units, for the sandwich, folds and the bootstrap."""
+        return Units(None, self, clusters)
+
+    def resampled(self, rows: Array, clusters: Array, copies: Array) -> Self:
+        """Return the loss on `rows`, drawn by cluster. `copies` tells a cluster's draws apart."""
+        return self.take(rows)
+
+    def is_independent(self, clusters: Array) -> bool:
+        """Whether the model's own variance holds although rows belong together."""
+        return bool(np.bincount(clusters, self.counts).max() <= 1)
+
+    def with_scale(self, scale: float | str) -> tuple[Self, float | str | None]:
+        """Take in the user's `scale`; return the loss, and the dispersion that tuning is to use."""
+        return self, scale
+
+    def doubts(self) -> list[str]:
+        """Name the ways in which the weights do not suit the response."""
+        return []
 
     @property
     def is_quadratic(self) -> bool:
@@ -113,6 +160,16 @@ class Loss(ABC):
     @property
     def corrects_small_samples(self) -> bool:
         """Whether the default sandwich corrects for leverage and for the number of clusters."""
+        return False
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the response has a unit of measurement, which changes the loss's curvature."""
+        return False
+
+    @property
+    def has_firth(self) -> bool:
+        """Whether `firth_scores` exists."""
         return False
 
     @property
@@ -150,6 +207,36 @@ class Loss(ABC):
     def information(self, eta: Array, columns: Array) -> Array:
         """Return the mean information matrix of `columns`, which holds one column a row."""
         return weighted_gram(columns, self.curvature(eta))
+
+    def working_weights(self, eta: Array) -> Array:
+        """Return each row's share of the information that the model, taken as true, expects."""
+        return self.curvature(eta)
+
+    def working_rows(self, eta: Array, columns: Array) -> Callable[[Array | slice], Array]:
+        """Return a function that gives rows of a least squares design with that information."""
+        root = np.sqrt(self.working_weights(eta))
+        return lambda rows: columns[:, rows] * root[rows]
+
+    def model_information(self, eta: Array, columns: Array) -> Array:
+        """Return the information matrix of model-based errors."""
+        return self.information(eta, columns)
+
+    def score_variance(self, eta: Array, columns: Array) -> Array:
+        """Return the model's variance of the score, in the units of `information`."""
+        weights = self.working_weights(eta)
+        return weighted_gram(columns, weights if self.sampling is None else weights * self.sampling)
+
+    def kurtosis(self, eta: Array) -> Array | None:
+        """Return the excess kurtosis of one observation's score, where the model gives it."""
+        return None
+
+    def plausible_dispersion(self, eta: Array, size: float) -> float:
+        """For a model without a dispersion: 1, or the estimate where the data reject that."""
+        return 1.0
+
+    def firth_scores(self, eta: Array, white: Array) -> Array:
+        """Return Firth's term of the score, by row, for columns of unit information."""
+        raise NotImplementedError
 
     def hessian(self, eta: Array, columns: Array) -> Array:
         """Return the Hessian of the mean loss: the observed information."""
@@ -212,6 +299,21 @@ class Loss(ABC):
     def with_residuals(self, eta: Array, residuals: Array) -> Self:
         """Return this loss with the response that has these `residuals`."""
         return replace(self, y=self.with_offset(eta) + residuals)
+
+
+class Units(NamedTuple):
+    """A loss's data, written so that the independent units are rows or labelled sets of rows."""
+
+    #: The row of the original behind each row, or None for the same rows.
+    rows: Array | None
+    loss: Loss
+    #: Codes from 0; None if each observation stands alone.
+    labels: Array | None
+
+
+def is_whole(values: Array) -> bool:
+    """Whether all values are whole numbers, up to rounding."""
+    return bool((np.abs(values - np.round(values)) <= 1e-9 * np.abs(values)).all())
 
 
 def for_kernel(values: Array) -> Array:

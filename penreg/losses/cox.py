@@ -1,6 +1,6 @@
 """Minus the log partial likelihood of Cox's model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -10,10 +10,12 @@ import numpy as np
 from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses import cox_kernels, data
-from penreg.losses.base import Deviance, Loss, for_kernel
+from penreg.losses.base import Deviance, Loss, Units, for_kernel
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
 
 _PANEL = 12_000_000  # elements of a temporary as long as the columns
+_MOST_TIES = 100_000  # beyond this many events at one time, Efron's terms are taken in runs
+_SMALL_STRATUM = 20  # subjects
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
 _sum_while_at_risk = entry(cox_kernels.sum_while_at_risk)
 
@@ -35,8 +37,64 @@ class CoxLoss(Loss):
     entry: Array | None = None
     strata: Array | None = None
     efron: bool = True
+    #: The share of each row whose follow-up goes on, unchanged, in another row.
+    continued: Array | None = None
 
     shift_invariant: ClassVar[bool] = True
+
+    def _once(self, values: Array) -> Array:
+        """Count split follow-up in its last row alone."""
+        return values if self.continued is None else values * (1 - self.continued)
+
+    @property
+    def _counts(self) -> Array:
+        return np.ones(len(self.y)) if self.counts is None else self.counts
+
+    @cached_property
+    def total(self) -> float:
+        """The sum of the weights, with split follow-up counted once."""
+        return float(self._once(self.weights).sum())
+
+    @cached_property
+    def sample_size(self) -> float:
+        """The number of observations, with split follow-up counted once."""
+        return float(self._once(self._counts).sum())
+
+    @property
+    def shares(self) -> Array:
+        """Each row's share in the columns' means and variances."""
+        return self._once(self.weights) / self.total
+
+    def units(self, clusters: Array | None, by_trial: bool = True) -> Units:
+        """Make each small stratum one unit: the scores of a matched set are not independent."""
+        if self.strata is None:
+            return super().units(clusters)
+        sizes = np.bincount(self.strata, self._once(self._counts))
+        small = sizes[self.strata] < min(_SMALL_STRATUM, np.count_nonzero(sizes)) + 0.5
+        if not small.any() or (clusters is not None and not _nested(clusters, self.strata).all()):
+            return super().units(clusters)
+        rows, loss = None, self
+        if clusters is None and not small.all() and self.counts is not None:
+            times = np.where(small | (self.counts % 1 > 0), 1, self.counts).astype(np.int64)
+            rows = np.repeat(np.arange(len(small)), times)
+            loss, small = self.take(rows, (self.counts / times)[rows]), small[rows]
+        own = np.arange(len(small)) if clusters is None else clusters
+        assert loss.strata is not None
+        labels = np.where(small, loss.strata, len(sizes) + own)
+        return Units(rows, loss, np.unique(labels, return_inverse=True)[1])
+
+    def resampled(self, rows: Array, clusters: Array, copies: Array) -> Self:
+        """Give each drawn copy of a cluster its own copy of the strata that lie inside it."""
+        loss = self.take(rows)
+        if self.strata is None:
+            return loss
+        inside = _nested(self.strata, clusters)[rows]
+        labels = self.strata[rows] + (self.strata.max() + 1) * copies * inside
+        return replace(loss, strata=np.unique(labels, return_inverse=True)[1])
+
+    def is_independent(self, clusters: Array) -> bool:
+        """Whether no cluster has more than one event, as when clusters are subjects."""
+        return bool(np.bincount(clusters, self._counts * self.y).max() <= 1)
 
     def _keys(self) -> tuple[Array, Array | None, int]:
         """Code stratum and time as one integer that grows as time runs backwards."""
@@ -53,21 +111,24 @@ class CoxLoss(Loss):
 
     def _pack(self) -> data.LossData:
         packed = data.pack(data.COX, self.y, self.weights, self.offset)
+        packed.rows[data.WEIGHT] = self.weights / self.total
         stop, start, span = self._keys()
         events = self.y > 0
         strata = np.zeros(1, int) if self.strata is None else np.unique(self.strata)
         closers = strata * span + span - 1
-        keys, group, deaths = np.unique(
-            np.concatenate([stop[events], closers]), return_inverse=True, return_counts=True
-        )
-        weight = np.bincount(group[: -len(closers)], packed.rows[data.WEIGHT, events], len(keys))
-        widths = deaths if self.efron else np.ones_like(deaths)
+        keys, group = np.unique(np.concatenate([stop[events], closers]), return_inverse=True)
+        group = group[: -len(closers)]
+        weight = np.bincount(group, packed.rows[data.WEIGHT, events], len(keys))
+        deaths = np.maximum(np.round(np.bincount(group, self._counts[events], len(keys))), 1)
+        widths = np.minimum(deaths, _MOST_TIES if self.efron else 1).astype(np.int64)
         firsts = np.cumsum(widths) - widths
         heads, width = np.repeat(firsts, widths), np.repeat(widths, widths)
 
         slots = np.zeros((cox_kernels.SLOT_ROWS, len(heads)))
         slots[EVENTS] = np.repeat(weight, widths) / width
         slots[FRACTION] = (np.arange(len(heads)) - heads) / width
+        if self.efron:  # a run's term is that of its middle event
+            slots[FRACTION] += np.repeat(0.5 / widths - 0.5 / deaths, widths)
         links = np.zeros((3, max(len(stop), len(heads))), np.uint32)
         leave = stop // span * span + span - 1 if start is None else start
         links[ENTER, : len(stop)] = firsts[np.searchsorted(keys, stop)]
@@ -84,7 +145,7 @@ class CoxLoss(Loss):
     @property
     def effective_nobs(self) -> float:
         """The number of events."""
-        return float(self.y.sum())
+        return float(self._counts @ self.y)
 
     @property
     def separation_level(self) -> float:
@@ -96,9 +157,14 @@ class CoxLoss(Loss):
         """True: a loss of zero means that the predictor ranks every event first."""
         return True
 
+    @property
+    def has_firth(self) -> bool:
+        """True."""
+        return True
+
     def deviance(self, scale: float | None) -> Deviance:
         """Return minus twice the log partial likelihood, with weights of mean 1."""
-        n, events = self.nobs, self.data.slots[EVENTS].sum()
+        n, events = self.sample_size, self.data.slots[EVENTS].sum()
         constant = events * np.log(n) - self.data.knobs["constant"][0]
         return Deviance(2 * n, False, float(2 * n * constant))
 
@@ -153,6 +219,36 @@ class CoxLoss(Loss):
             stop = start + len(part)
             hessian[start:stop, :stop] = panel[: len(part)] @ columns[:stop].T
         return np.tril(hessian) + np.tril(hessian, -1).T
+
+    def working_rows(self, eta: Array, columns: Array) -> Callable[[Array | slice], Array]:
+        """Return those of a Poisson model with an intercept for each stratum."""
+        weights = np.maximum(self.curvature(eta), 0.0)
+        strata = np.zeros(len(eta), np.int8) if self.strata is None else self.strata
+        totals = np.maximum(np.bincount(strata, weights), TINY)
+        means = np.array([np.bincount(strata, weights * column) for column in columns]) / totals
+        return lambda rows: (columns[:, rows] - means[:, strata[rows]]) * np.sqrt(weights[rows])
+
+    def score_variance(self, eta: Array, columns: Array) -> Array:
+        """Return the information, times the events' mean sampling weight."""
+        weights = self.weights * self.y
+        factor = 1.0 if self.sampling is None else weights @ self.sampling / weights.sum()
+        return factor * self.information(eta, columns)
+
+    def kurtosis(self, eta: Array) -> Array:
+        """Return that of a Poisson count with the row's expected events."""
+        return 1 / np.maximum(self.y - self.martingale(eta), 1e-100)
+
+    def firth_scores(self, eta: Array, white: Array) -> Array:
+        """Return half the derivative of the information's log determinant."""
+        risk, at_risk = self._hold(eta)
+        hazard, lengths = self.data.slots[EVENTS] / at_risk, np.einsum("ji,ji->i", white, white)
+        total = lengths * self._while_at_risk(hazard)
+        level = -self._over_risk_sets(risk * lengths) / at_risk
+        for column in white:
+            mean = self._over_risk_sets(risk * column) / at_risk
+            total -= 2 * column * self._while_at_risk(hazard * mean)
+            level += 2 * mean**2
+        return 0.5 * risk * (total + self._while_at_risk(hazard * level))
 
     def gram(self, columns: Array) -> Array:
         """Return the Hessian where all risks are equal, for a unit of events."""
@@ -250,8 +346,9 @@ class CoxLoss(Loss):
         with np.errstate(over="ignore"):
             budget[0] *= np.exp(fitted.reference - self.with_offset(eta))
         death, limit = np.empty((2, n))
-        for stratum in np.unique(strata):
-            rows = strata == stratum
+        order = np.argsort(strata, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
+            stratum = strata[rows[0]]
             death[rows] = _time_reached(fitted, stratum, budget[0, rows], -np.inf)
             later: Array | float = np.inf
             if limits is not None:
@@ -261,9 +358,16 @@ class CoxLoss(Loss):
         return replace(self, y=(death <= limit).astype(float), time=np.minimum(death, limit))
 
 
+def _nested(inner: Array, outer: Array) -> Array:
+    """Mark the rows whose `inner` label occurs with one `outer` label only."""
+    some = np.zeros(inner.max() + 1, outer.dtype)
+    some[inner] = outer
+    return np.bincount(inner, some[inner] != outer)[inner] == 0
+
+
 def _time_reached(baseline: Baseline, stratum: int, budget: Array, since: Array | float) -> Array:
     """Return when the hazard accumulated from `since` on reaches `budget`; infinite if never."""
-    own = baseline.strata == stratum
+    own = slice(*np.searchsorted(baseline.strata, [stratum, stratum + 1]))
     times, hazard = baseline.times[own], baseline.hazard[own]
     spent = np.append(0.0, hazard)[np.searchsorted(times, since)]
     return np.append(times, np.inf)[np.searchsorted(hazard, spent + budget)]

@@ -11,7 +11,7 @@ from scipy import optimize, special
 from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses import data, glm_kernels
-from penreg.losses.base import Deviance, Loss, for_kernel, weighted_gram
+from penreg.losses.base import Deviance, Loss, Units, for_kernel, is_whole, weighted_gram
 from penreg.losses.links import IDENTITY, Link
 
 _TWEEDIE_POWERS = {"gaussian": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
@@ -22,6 +22,7 @@ _SPECIAL_KERNELS = {
 }
 _GENERAL_KINDS = {"binomial": data.BINOMIAL, "negative_binomial": data.NEGATIVE_BINOMIAL}
 _ALPHA_RANGE = (1e-8, 1e6)
+_FEW_ROWS = 50  # fewer say too little of their own variance to be resampled or to fill a sandwich
 _row_terms = entry(glm_kernels.row_terms)
 
 
@@ -36,6 +37,8 @@ class GLMLoss(Loss):
     quasi: bool = False
     #: Of `successes + failures`; already part of `weights`.
     trials: Array | None = None
+    #: The user has set a dispersion.
+    scaled: bool = False
 
     @cached_property
     def _kernel(self) -> tuple[int, Any]:
@@ -52,7 +55,7 @@ class GLMLoss(Loss):
         packed = data.pack(kind, self.y, self.weights, self.offset, **knobs)
         if kind == data.LOG_POISSON:
             np.log(self.y, out=packed.rows[data.EXTRA], where=self.y > 0)
-        if self.family == "binomial" and not self._binary:
+        if self.family == "binomial" and not self.is_binary:
             packed.knobs["constant"] = -self._entropy @ packed.rows[data.WEIGHT]
         return packed
 
@@ -61,17 +64,84 @@ class GLMLoss(Loss):
         return _TWEEDIE_POWERS.get(self.family, self.shape or 0.0)
 
     @cached_property
-    def _binary(self) -> bool:
+    def is_binary(self) -> bool:
+        """Whether each row is all successes or all failures."""
         return self.family == "binomial" and not (self.y * (1.0 - self.y)).any()
 
     @property
     def _entropy(self) -> Array:
         return special.entr(self.y) + special.entr(1.0 - self.y)
 
+    @cached_property
+    def multiplicity(self) -> Array | None:
+        """How often each row's log-likelihood counts: its frequency times its sampling weight."""
+        if self.counts is None or self.sampling is None:
+            return self.sampling if self.counts is None else self.counts
+        return self.counts * self.sampling
+
     @property
     def precision(self) -> Array:
-        """The weight of one observation of each row."""
-        return self.weights if self.counts is None else self.weights / self.counts
+        """The weight of one observation of each row, such as its trials."""
+        return self.weights if self.multiplicity is None else self.weights / self.multiplicity
+
+    @cached_property
+    def counts_trials(self) -> bool:
+        """Whether rows are groups of independent trials."""
+        if self.family != "binomial" or self.quasi or self.scaled:
+            return False
+        return self.precision.max() > 1.5 and is_whole(self.precision)
+
+    @cached_property
+    def _all_trials(self) -> Array:
+        return np.round(self.precision) * (1.0 if self.counts is None else self.counts)
+
+    @cached_property
+    def sample_size(self) -> float:
+        """The number of observations, or of trials."""
+        return float(self._all_trials.sum()) if self.counts_trials else self.nobs
+
+    @property
+    def bic_nobs(self) -> float:
+        """The rows, as in R and statsmodels."""
+        return self.nobs
+
+    @cached_property
+    def floor(self) -> float:
+        """The mean entropy of grouped trials."""
+        return float(self.shares @ self._entropy) if self.counts_trials else 0.0
+
+    def units(self, clusters: Array | None, by_trial: bool = True) -> Units:
+        """Return the rows; of a small table, the trials, as counted successes and failures."""
+        if not (by_trial and clusters is None and self.counts_trials and self.nobs < _FEW_ROWS):
+            return super().units(clusters)
+        counts = np.column_stack([self.y, 1 - self.y]) * self._all_trials[:, None]
+        counts = np.round(counts) if np.abs(counts - np.round(counts)).max() < 0.25 else counts
+        rows, failed = counts.nonzero()
+        part, counts = self.take(rows), counts[rows, failed]
+        weights = counts if part.sampling is None else counts * part.sampling
+        loss = replace(part, y=1.0 - failed, weights=weights, counts=counts, trials=None)
+        return Units(rows, loss, None)
+
+    def with_scale(self, scale: float | str) -> tuple[Self, float | str | None]:
+        """Note that rows have a dispersion, and so are not their trials."""
+        return replace(self, scaled=True), scale
+
+    def doubts(self) -> list[str]:
+        """Name the ways in which the weights do not suit the response."""
+        if self.has_dispersion:
+            return []
+        y, precision = self.y, self.precision
+        if np.abs(precision - 1).max() < 1e-9:
+            hidden = self.counts is not None and not is_whole(y) and _are_rates(y, self.counts)
+            return ["trials as frequencies"] * hidden
+        if self.quasi or self.scaled or self.trials is not None:
+            return []
+        if self.family != "binomial":
+            off = is_whole(y) and not 0.5 < self._sum(precision) / self.nobs < 2
+            return ["weights in a unit"] * (off and not is_whole(y * precision))
+        if not is_whole(precision):
+            return ["fractional trials"]
+        return ["all or none"] * (self.is_binary and self.sample_size > 1.5 * self.nobs)
 
     @property
     def has_dispersion(self) -> bool:
@@ -87,6 +157,16 @@ class GLMLoss(Loss):
     def corrects_small_samples(self) -> bool:
         """True, as in R's sandwich package."""
         return True
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the response may be in any unit; least squares has curvature 1 in all."""
+        return self.needs_dispersion and self.family != "binomial" and not self.is_quadratic
+
+    @property
+    def has_firth(self) -> bool:
+        """Whether estimates can be infinite in this family."""
+        return (self.family != "gaussian" and self._power < 2) or self.family == "negative_binomial"
 
     @property
     def keeps_constants(self) -> bool:
@@ -109,8 +189,8 @@ class GLMLoss(Loss):
 
     @property
     def saturates(self) -> bool:
-        """Whether the response is binary."""
-        return self._binary
+        """Whether the observations are binary."""
+        return self.is_binary or self.counts_trials
 
     @property
     def separation_level(self) -> float:
@@ -174,21 +254,63 @@ class GLMLoss(Loss):
         with np.errstate(over="ignore"):
             return self._sum(self.pearson(eta) ** 2)
 
+    def kurtosis(self, eta: Array) -> Array | None:
+        """Return the excess kurtosis of a count, which is large where events are rare."""
+        if self.needs_dispersion and self.family != "binomial":
+            return None
+        variance = np.maximum(self.variance(self.mean(eta)), 1e-100)
+        spread = {"binomial": -6.0, "poisson": 0.0}.get(self.family, 6 * self._power)
+        return (1 / variance + spread) / self.precision
+
+    def _dispersion_error(self, eta: Array, size: float) -> float:
+        """Return the standard error of `dispersion` where the family's variance is right."""
+        variance = np.maximum(self.variance(self.mean(eta)) * self.precision, 1e-12)
+        return math.sqrt(self._sum(2 + 1 / variance)) / (self.nobs - size)
+
+    def _can_misfit(self, size: float) -> bool:
+        alone = self.is_binary and not self.counts_trials
+        return self.family in ("poisson", "binomial") and not alone and self.nobs > size
+
     def is_overdispersed(self, eta: Array, size: float) -> bool:
         """Whether counts vary clearly more than a Poisson or grouped binomial model allows."""
-        if self.family not in ("poisson", "binomial") or self._binary or self.nobs <= size:
+        if not self._can_misfit(size) or self.is_binary:
             return False
-        variance = np.maximum(self.variance(self.mean(eta)) * self.precision, 1e-12)
-        error = math.sqrt(self._sum(2 + 1 / variance)) / (self.nobs - size)
         # Small means make Pearson's statistic erratic; the deviance is the second opinion.
         deviance = 2 * self.total * self.value(eta) / (self.nobs - size)
         ratio = self.dispersion(eta, size)
         return ratio > 1.5 and (
-            ratio > 1 + 4 * error or deviance > 1.2 + 4 * math.sqrt(2 / (self.nobs - size))
+            ratio > 1 + 4 * self._dispersion_error(eta, size)
+            or deviance > 1.2 + 4 * math.sqrt(2 / (self.nobs - size))
         )
 
+    def is_underdispersed(self, eta: Array, size: float) -> bool:
+        """Whether they vary clearly less, as 0 and 1 in a Poisson fit always do."""
+        if not self._can_misfit(size) or not (self.y * (1 - self.y)).any():
+            return False
+        ratio, df = self.dispersion(eta, size), self.nobs - size
+        if is_whole(self.y * self.precision):  # rare counts mostly fall short of their variance
+            df = min(df, 2 / self._dispersion_error(eta, size) ** 2)
+        return bool(ratio < 0.6 and df >= 5 and special.chdtr(df, ratio * df) < 1e-5)
+
+    def plausible_dispersion(self, eta: Array, size: float) -> float:
+        """Return 1, or Pearson's estimate where the family's own variance does not fit."""
+        if not self._can_misfit(size):
+            return 1.0
+        ratio, df = self.dispersion(eta, size), self.nobs - size
+        misfit = special.chdtrc(df, ratio * df) < 0.05 or self.is_underdispersed(eta, size)
+        return ratio if misfit else 1.0
+
+    def firth_scores(self, eta: Array, white: Array) -> Array:
+        """Return half of each row's leverage, times the bend of the link."""
+        leverage = self.curvature(eta) * np.einsum("ji,ji->i", white, white)
+        return 0.5 * leverage * self.link.bend(self.with_offset(eta))
+
+    def held_out(self, eta: Array, train: Loss, rows: Array, test: Loss, rest: Array) -> float:
+        """Return the total loss of `test`; for grouped trials, as if they were written out."""
+        return test.total * (test.value(eta[rest]) + test.floor)
+
     def _sum(self, values: Array) -> float:
-        return float(values.sum() if self.counts is None else values @ self.counts)
+        return float(values.sum() if self.multiplicity is None else values @ self.multiplicity)
 
     def deviance(self, scale: float | None) -> Deviance:
         """Return the criteria's D; with its constants for the families that have simple ones."""
@@ -211,7 +333,7 @@ class GLMLoss(Loss):
             return float(self.weights @ (special.xlogy(y, y) - y - gammaln(y + 1)))
         if self.family == "negative_binomial":
             return self._negative_binomial_loglike(y, self._power)
-        if self._binary:
+        if self.is_binary:
             return 0.0
         m = 1.0 if self.trials is None else self.trials
         ways = gammaln(m + 1) - gammaln(m * y + 1) - gammaln(m * (1 - y) + 1)
@@ -261,7 +383,7 @@ class GLMLoss(Loss):
 
     def classes(self) -> Array | None:
         """Return a binary response."""
-        return self.y if self._binary else None
+        return self.y if self.is_binary else None
 
     def problem(self) -> str | None:
         """Say why no model can be fitted; an offset does not help a response at its bound."""
@@ -310,3 +432,9 @@ class GLMLoss(Loss):
             size = spread * (power - 1) * mean ** (power - 1)
             return rng.gamma(jumps * (2 - power) / (power - 1), size)
         raise ValueError(f'Cannot draw from a Tweedie family of power {power:g}. Use kind="pairs".')
+
+
+def _are_rates(y: Array, sizes: Array) -> bool:
+    """Whether `y` is whole counts over `sizes`, perhaps rounded to two or more decimals."""
+    rounding = next((0.51 * 10.0**-d for d in range(2, 9) if is_whole(y * 10**d)), 1e-9)
+    return bool(sizes.max() > 1 and np.abs(np.round(y * sizes) / sizes - y).max() <= rounding)

@@ -114,6 +114,18 @@ class RobustLoss(Loss):
         density = np.exp(-0.5 * (residuals / width) ** 2) / (width * math.sqrt(2 * math.pi))
         return share * 2 * self._scale * stretch * density
 
+    def working_weights(self, eta: Array) -> Array:
+        """Return the mean curvature for every row, since the rows' own are erratic."""
+        return max(float(self.curvature(eta).sum()), 1e-100) * self.shares
+
+    def model_information(self, eta: Array, columns: Array) -> Array:
+        """Return the columns' Gram matrix times the mean curvature."""
+        return self.curvature(eta).sum() * self.gram(columns)
+
+    def with_scale(self, scale: float | str) -> tuple[Self, float | str | None]:
+        """Take `scale` as the robust scale."""
+        return replace(self, scale=float(scale)), None
+
     def ridge_weights(self, eta: Array) -> Array:
         """Return the weights of Fan and Li's iterated least squares."""
         distance, share = np.abs(self.residuals(eta)), self.weights / self.total

@@ -16,6 +16,7 @@ from penreg.losses.base import Deviance, Loss
 from penreg.models import arguments
 from penreg.penalties import Lasso, Penalty
 from penreg.results import remarks
+from penreg.results.estimates import flag
 from penreg.results.path import Path, read_rule
 from penreg.results.results import Results
 from penreg.results.source import Source
@@ -121,6 +122,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         tol: float | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        use_t: bool = False,
     ) -> Any:
         """Fit the model under a penalty, and tune it.
 
@@ -164,6 +166,8 @@ class PenalizedModel(Storable, LikelihoodModel):
             The number of joblib workers for cross-validation.
         progress : bool, optional
             Whether to show a bar. By default, at a terminal after 2 seconds.
+        use_t : bool
+            Use Student's t in place of the normal distribution, for tests and intervals.
 
         Returns
         -------
@@ -172,7 +176,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         controls = arguments.read_controls(standardize, method, maxiter, tol, n_jobs, progress)
         columns = (unpenalized, penalty_weights, group_by, screen)
         recipe = self._recipe(Penalty.resolve(penalty), lam, tune, columns, scale, controls)
-        source = self._source(recipe, cov_type, cov_kwds)
+        source = self._source(recipe, cov_type, cov_kwds, use_t)
         return source.results(run(source.sample(), recipe))
 
     def fit_path(
@@ -195,6 +199,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         tol: float | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        use_t: bool = False,
     ) -> Path:
         """Fit the model along a grid of `lam`, and choose nothing.
 
@@ -222,7 +227,7 @@ class PenalizedModel(Storable, LikelihoodModel):
                 "lam_min_ratio", lam_min_ratio, lambda r: 0 < r < 1, "between 0 and 1"
             )
         recipe = replace(recipe, n_lam=whole("n_lam", n_lam, 1), lam_min_ratio=lam_min_ratio)
-        source = self._source(recipe, cov_type, cov_kwds)
+        source = self._source(recipe, cov_type, cov_kwds, use_t)
         solved = whole_path(source.sample(), recipe)
         found = remarks.about_task(solved.task, self._design.names, recipe.weights)
         remarks.announce([*found, *remarks.about_path(solved), *remarks.about_short_path(solved)])
@@ -243,6 +248,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         tol: float | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        use_t: bool = False,
     ) -> Any:
         """Search among subsets of the columns, and fit the chosen one without a penalty.
 
@@ -266,7 +272,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         recipe = replace(
             recipe, search=choose("search", search, ("best", "forward", "backward", "both"))
         )
-        source = self._source(recipe, cov_type, cov_kwds)
+        source = self._source(recipe, cov_type, cov_kwds, use_t)
         return source.results(run(source.sample(), recipe))
 
     def _recipe(
@@ -297,8 +303,14 @@ class PenalizedModel(Storable, LikelihoodModel):
     def _check_scale(self, scale: float | str | None) -> None:
         """Refuse a `scale` that has no meaning for this model."""
 
-    def _source(self, recipe: Recipe, cov_type: Any, cov_kwds: Any) -> Source:
-        return Source(self, recipe, *arguments.read_covariance(self._design, cov_type, cov_kwds))
+    def _source(self, recipe: Recipe, cov_type: Any, cov_kwds: Any, use_t: Any) -> Source:
+        covariance = arguments.read_covariance(self._design, cov_type, cov_kwds)
+        return Source(self, recipe, *covariance, flag("use_t", use_t))
+
+    def _sampling(self, sizes: Array) -> Array | None:
+        """Return the sampling weights, with mean 1 over observations: `sizes` to a row."""
+        weights = self._design.rows.get("weights")
+        return None if weights is None else weights / np.average(weights, weights=sizes)
 
     def _sample(self) -> Sample:
         design = self._design
@@ -357,9 +369,9 @@ class PenalizedModel(Storable, LikelihoodModel):
     @cached_property
     def _nuisance(self) -> dict[str, Any]:
         """The pilot's alpha or robust scale, where the model leaves it open."""
-        weights = arguments.read_weights(self._design, None, None)
         if not self._loss.lacks_nuisance:
             return {}
+        weights = arguments.read_weights(self._design, None, None)
         return prepare(
             self._sample(), Recipe(Lasso(), read_rule("auto", None), weights)
         ).loss.nuisance()

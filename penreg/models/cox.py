@@ -3,9 +3,11 @@
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from penreg._messages import choose
 from penreg._typing import Array
+from penreg.design import Design
 from penreg.losses.base import Loss
 from penreg.losses.cox import CoxLoss
 from penreg.models.base import PenalizedModel
@@ -43,11 +45,13 @@ class PenalizedCoxPH(PenalizedModel):
         The rule for events at one time.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
+    freq_weights : array_like, optional
+        How many subjects each row stands for: the fit is that of the rows repeated.
     """
 
     _kind = "cox"
     _results_class = CoxResults
-    _row_arguments = ("status", "entry", "strata", "offset", "weights", "cluster")
+    _row_arguments = ("status", "entry", "strata", "offset", "weights", "cluster", "freq_weights")
 
     def __init__(
         self,
@@ -61,8 +65,9 @@ class PenalizedCoxPH(PenalizedModel):
         cluster: Any = None,
         ties: str = "efron",
         missing: str = "drop",
+        freq_weights: Any = None,
     ) -> None:
-        values = (status, entry, strata, offset, weights, cluster)
+        values = (status, entry, strata, offset, weights, cluster, freq_weights)
         rows = dict(zip(self._row_arguments, values, strict=True))
         self._from_arrays(endog, exog, missing, ties=ties, **rows)
 
@@ -77,10 +82,15 @@ class PenalizedCoxPH(PenalizedModel):
                 "The start equals the stop, up to rounding, in "
                 f"{self._design.show(entry >= time)}. Drop those rows."
             )
-        weights = rows.get("weights", np.ones(len(time)))
+        counts = rows.get("freq_weights", np.ones(len(time)))
+        continued = None if entry is None else _continued(self._design, time, entry, counts)
+        sampling = self._sampling(counts if continued is None else counts * (1 - continued))
         return CoxLoss(
             y=rows["status"],
-            weights=weights / weights.mean(),
+            weights=counts if sampling is None else counts * sampling,
+            counts=rows.get("freq_weights"),
+            sampling=sampling,
+            continued=continued,
             offset=rows.get("offset"),
             time=time,
             entry=entry,
@@ -102,8 +112,8 @@ class PenalizedCoxPH(PenalizedModel):
         if scale is not None:
             raise ValueError("A Cox model has no dispersion. Leave scale out.")
 
-    def _source(self, recipe: Recipe, cov_type: Any, cov_kwds: Any) -> Source:
-        source = super()._source(recipe, cov_type, cov_kwds)
+    def _source(self, recipe: Recipe, cov_type: Any, cov_kwds: Any, use_t: Any) -> Source:
+        source = super()._source(recipe, cov_type, cov_kwds, use_t)
         if source.cov_type == "HC3":
             raise ValueError(
                 'HC3 needs leverages, which a Cox model lacks. Use cov_type="sandwich".'
@@ -114,12 +124,18 @@ class PenalizedCoxPH(PenalizedModel):
         return {"ties": self.ties}
 
     def _notes(self, clustered: bool) -> list[str]:
-        if clustered or "entry" not in self._design.rows:
-            return []
-        return [
-            "Start-stop rows are taken as independent. If a subject has several, pass cluster= "
-            "for the sandwich, the folds and the bootstrap."
-        ]
+        notes = []
+        if self._loss.y.all():
+            notes.append(
+                "No row is censored: all rows count as events. If some are not, write "
+                "Surv(time, event), or pass status=."
+            )
+        if "entry" in self._design.rows and not clustered:
+            notes.append(
+                "Start-stop rows are taken as independent. If a subject has several, pass "
+                "cluster= for the sandwich, the folds and the bootstrap."
+            )
+        return notes
 
     def _facts(self, task: Task, coef: Array, loss: float) -> dict[str, Any]:
         cox, problem = cast(CoxLoss, task.loss), task.problem
@@ -131,7 +147,7 @@ class PenalizedCoxPH(PenalizedModel):
         baseline = cox.baseline(eta)
         return {
             "ties": self.ties,
-            "n_events": int(cox.y.sum()),
+            "n_events": round(cox.effective_nobs),
             "n_strata": max(len(self._design.strata_labels), 1),
             "concordance": float(cox.concordance(eta)),
             "baseline_strata": baseline.strata,
@@ -139,6 +155,27 @@ class PenalizedCoxPH(PenalizedModel):
             "baseline_hazard": baseline.hazard,
             "baseline_reference": baseline.reference + float(params @ problem.centres),
         }
+
+
+def _continued(design: Design, time: Array, entry: Array, counts: Array) -> Array | None:
+    """Return the share of each row that goes on in a row with the same values; None if none does.
+
+    Such pieces have the likelihood of one whole row, so tuning must see them as one.
+    """
+    n, rows = len(time), design.rows
+    open_ended = (rows["status"] == 0) & np.isin(time, entry)
+    if not open_ended.any():
+        return None
+    extras = [rows[name] for name in ("offset", "weights", "strata") if name in rows]
+    mark = np.zeros(n, np.uint64)
+    for column in (*design.exog.T, *extras):
+        mark = pd.util.hash_array(mark) + (column + 0.0).view(np.uint64)
+    joints = pd.util.hash_array(np.tile(mark, 2)) + (np.r_[time, entry] + 0.0).view(np.uint64)
+    codes, distinct = pd.factorize(joints)
+    ending = np.bincount(codes[:n], counts * open_ended, len(distinct))[codes[:n]]
+    starting = np.bincount(codes[n:], counts, len(distinct))[codes[:n]]
+    share = open_ended * np.minimum(starting, ending) / np.maximum(ending, 1e-300)
+    return share if share.any() else None
 
 
 def _merge_rounding(time: Array, entry: Array | None) -> tuple[Array, Array | None]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from penreg._messages import listing
 from penreg._typing import Array
-from penreg.losses.base import Loss
+from penreg.losses.base import Loss, is_whole
 from penreg.losses.glm import GLMLoss
 from penreg.losses.links import Link
 from penreg.models.base import PenalizedModel
@@ -43,6 +43,8 @@ class PenalizedGLM(PenalizedModel):
         Labels of rows that belong together, for folds, the bootstrap and the sandwich.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
+    weights : array_like, optional
+        Sampling weights. They are rescaled to mean 1, so their unit changes nothing.
 
     Examples
     --------
@@ -54,7 +56,7 @@ class PenalizedGLM(PenalizedModel):
 
     _kind = "glm"
     _results_class = GLMResults
-    _row_arguments = ("offset", "exposure", "freq_weights", "var_weights", "cluster")
+    _row_arguments = ("offset", "exposure", "freq_weights", "var_weights", "cluster", "weights")
 
     def __init__(
         self,
@@ -67,8 +69,9 @@ class PenalizedGLM(PenalizedModel):
         var_weights: Any = None,
         cluster: Any = None,
         missing: str = "drop",
+        weights: Any = None,
     ) -> None:
-        values = (offset, exposure, freq_weights, var_weights, cluster)
+        values = (offset, exposure, freq_weights, var_weights, cluster, weights)
         rows = dict(zip(self._row_arguments, values, strict=True))
         self._from_arrays(endog, exog, missing, family=family, **rows)
 
@@ -93,6 +96,9 @@ class PenalizedGLM(PenalizedModel):
         weights, offset = np.ones(len(y)), rows.get("offset")
         for factor in (rows.get("freq_weights"), rows.get("var_weights"), trials):
             weights = weights if factor is None else weights * factor
+        sizes = weights if self._family.name == "binomial" else rows.get("freq_weights")
+        sampling = self._sampling(np.ones(len(y)) if sizes is None else sizes)
+        weights = weights if sampling is None else weights * sampling
         if "exposure" in rows:
             if self._family.link.name != "log":
                 raise ValueError(
@@ -102,12 +108,19 @@ class PenalizedGLM(PenalizedModel):
             offset = np.log(rows["exposure"]) + (0.0 if offset is None else offset)
         name, link, shape, quasi = self._family
         return GLMLoss(
-            y=y, weights=weights, offset=offset, counts=rows.get("freq_weights"),
+            y=y, weights=weights, offset=offset, counts=rows.get("freq_weights"), sampling=sampling,
             family=name, link=link, shape=shape, quasi=quasi, trials=trials,
         )  # fmt: skip
 
     def _infer_family(self) -> Family:
         y = self._design.response
+        if y.ndim == 2 and not is_whole(y):
+            name = self._design.response_name
+            raise ValueError(
+                f"The response {name!r} has two parts, which mean successes and failures, but "
+                f"they are not whole numbers. For their sum, write I({name}). If they are "
+                'weighted counts, pass family="binomial".'
+            )
         if y.ndim == 1 and "exposure" in self._design.rows:
             return NAMED["poisson"]
         return NAMED["binomial" if y.ndim == 2 or ((y == 0) | (y == 1)).all() else "gaussian"]
@@ -173,7 +186,7 @@ class PenalizedGLM(PenalizedModel):
     def _dispersed_loglike(self, loss: GLMLoss, eta: Array, scale: float) -> float:
         if not scale > 0:
             return math.nan
-        counts = 1.0 if loss.counts is None else loss.counts
+        counts = 1.0 if loss.multiplicity is None else loss.multiplicity
         with np.errstate(all="ignore"):
             family = self._family_at(loss.shape)
             return float(family.loglike(loss.y, loss.mean(eta), loss.precision, counts, scale))
@@ -199,7 +212,7 @@ class PenalizedGLM(PenalizedModel):
     def _facts(self, task: Task, coef: Array, loss: float) -> dict[str, Any]:
         glm, design = cast(GLMLoss, task.loss), self._design
         success = design.success
-        if success is None and glm.saturates:
+        if success is None and glm.is_binary:
             success = "1" if design.response.ndim == 1 else None
         return {
             "family": self._family.label,

@@ -58,9 +58,12 @@ class PenalizedRLM(PenalizedModel):
                 f"A robust model needs one numeric response, which {self._design.response_name!r} "
                 "is not. For levels, or successes and failures, use PenalizedGLM."
             )
-        weights = rows["weights"] / rows["weights"].mean() if "weights" in rows else np.ones(len(y))
+        sampling = self._sampling(np.ones(len(y)))
+        weights = np.ones(len(y)) if sampling is None else sampling
         tuning = _read_norm(M) if stored is None else stored["tuning"]
-        return RobustLoss(y=y, weights=weights, offset=rows.get("offset"), tuning=tuning)
+        return RobustLoss(
+            y=y, weights=weights, sampling=sampling, offset=rows.get("offset"), tuning=tuning
+        )
 
     def _check_scale(self, scale: float | str | None) -> None:
         if isinstance(scale, str):

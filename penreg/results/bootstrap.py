@@ -1,6 +1,7 @@
 """The replicates of a bootstrap, and what they say."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +17,17 @@ from penreg.results.estimates import critical_value, standard_errors
 from penreg.results.record import Record
 from penreg.results.storage import Storable
 
+_MOST_LOST = 0.25  # a single row or cluster is missing from 37% of resamples
+
 
 @dataclass(eq=False, repr=False)
 class Bootstrap(Storable):
     """Standard errors, intervals and selection frequencies that include the selection.
 
     A replicate that fails or separates has no finite estimates. It is left out
-    of `draws`, and counted in `n_failed` and `failures`.
+    of `draws`, and counted in `n_failed` and `failures`. One that lacks a selected
+    level has NaN for the columns concerned. A column for which over a quarter of the
+    replicates do, such as a cluster's own effect, has no error or interval.
 
     Attributes
     ----------
@@ -55,7 +60,7 @@ class Bootstrap(Storable):
         if len(good) < 2:
             raise ValueError(
                 f"Too few of the {len(found)} replicates gave finite estimates ({causes}). "
-                'With separation, use penalty="lasso" or "ridge".'
+                "With separation, bootstrap the fit's refit(firth=True)."
             )
         if failures:
             exceptions.warn(
@@ -63,12 +68,41 @@ class Bootstrap(Storable):
                 f"({causes}). The errors and intervals use the rest, and may be too narrow.",
                 exceptions.BootstrapWarning,
             )
-        columns = np.unique(np.concatenate([r.columns for r in good]))
+        columns = np.unique(np.concatenate([part for r in good for part in (r.columns, r.lost)]))
         values = np.zeros((len(good), len(columns)))
         for row, r in zip(values, good, strict=True):
             row[np.searchsorted(columns, r.columns)] = r.params
+            row[np.searchsorted(columns, r.lost)] = np.nan
         kept = np.bincount(np.concatenate([r.columns for r in good]), minlength=len(record.params))
-        return cls(kind, retune, len(found), failures, record, columns, values, kept / len(good))
+        made = cls(kind, retune, len(found), failures, record, columns, values, kept / len(good))
+        for text in made._doubts():
+            exceptions.warn(text, exceptions.BootstrapWarning)
+        return made
+
+    def _doubts(self) -> list[str]:
+        """Word what the replicates cannot show."""
+        record, said = self._record, []
+        if len(lost := self._columns[np.isnan(self._values).any(axis=0)]):
+            said.append(
+                f"Some replicates lack the rows that identify {record.labels.listing(lost)}. Their "
+                "errors use the other replicates, and are NaN if over a quarter lack them."
+            )
+        frail = np.array(record.facts.get("frail", []), int)
+        narrow = frail[np.asarray(self.bse)[frail] < 0.8 * standard_errors(record)[frail]]
+        if len(narrow) and self.kind == "pairs":
+            said.append(
+                f"Resampling cannot show how uncertain {record.labels.listing(narrow)} are, as too "
+                "few rows, events or clusters bear on them. Report the fit's own, larger errors."
+            )
+        return said
+
+    def _over_draws(self, measure: Callable[[Array], Array]) -> Array:
+        """Apply a measure that skips NaN to each column with enough estimates."""
+        known = np.isnan(self._values).mean(axis=0) <= _MOST_LOST
+        found = measure(self._values[:, known])
+        values = np.full((*found.shape[:-1], len(known)), np.nan)
+        values[..., known] = found
+        return self._spread(values)
 
     def _spread(self, values: Array) -> Array:
         """Give the columns that no replicate kept their value, 0."""
@@ -94,7 +128,7 @@ class Bootstrap(Storable):
     @property
     def bse(self) -> Any:
         """The standard deviations of the draws."""
-        return self._record.labels.vector(self._spread(self._values.std(axis=0, ddof=1)))
+        return self._record.labels.vector(self._over_draws(lambda v: np.nanstd(v, 0, ddof=1)))
 
     @property
     def selection_frequency(self) -> Any:
@@ -119,7 +153,7 @@ class Bootstrap(Storable):
         if choose("method", method, ("percentile", "normal")) == "normal":
             bounds = self._record.params[:, None] + np.asarray(self.bse)[:, None] * [-z, z]
         else:
-            bounds = self._spread(np.quantile(self._values, [alpha / 2, 1 - alpha / 2], axis=0)).T
+            bounds = self._over_draws(lambda v: np.nanquantile(v, [alpha / 2, 1 - alpha / 2], 0)).T
         return pd.DataFrame(bounds, labels.names) if labels.labelled else bounds
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -17,10 +17,23 @@ from penreg.results.record import Record
 _LARGEST_COVARIANCE = 20_000  # columns; the matrix would take 3 GB
 
 
-def critical_value(alpha: float) -> float:
-    """Return the normal quantile of a two-sided interval of level `1 - alpha`."""
+def flag(name: str, value: object) -> bool:
+    """Return an argument that must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def critical_value(alpha: float, df: float | None = None) -> float:
+    """Return the normal quantile, or Student's, of a two-sided interval of level `1 - alpha`."""
     wanted = "between 0 and 1 (0.05 gives 95% intervals)"
-    return -float(special.ndtri(number("alpha", alpha, lambda a: 0 < a < 1, wanted) / 2))
+    tail = number("alpha", alpha, lambda a: 0 < a < 1, wanted) / 2
+    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+
+
+def two_sided(ratio: Any, df: float | None) -> Any:
+    """Return the p-values of z values, or with `df` of t values."""
+    return 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
 
 
 def standard_errors(record: Record) -> Array:
@@ -42,12 +55,34 @@ def use_ratios(record: Record, exp: bool | None) -> bool:
     return bool(exp)
 
 
+def _wald(root: Array, gap: Array) -> tuple[float, int]:
+    """Return Wald's statistic of `gap`, whose covariance is `root.T @ root`, and its rank."""
+    sd = np.linalg.norm(root, axis=0)
+    if not (len(gap) and (sd > 0).all()):
+        return np.nan, len(gap)
+    # On the scale of correlations, so that the rank ignores units.
+    _, singular, directions = np.linalg.svd(root / sd, full_matrices=False)
+    rank = int((singular > 1e-7 * singular[0]).sum())
+    return float(np.sum((directions[:rank] @ (gap / sd) / singular[:rank]) ** 2)), rank
+
+
 class Estimates:
-    """The part of the results that statsmodels' users know. Tests use the normal distribution."""
+    """The part of the results that statsmodels' users know."""
 
     _record: Record
 
+    #: Whether tests and intervals use Student's t in place of the normal distribution.
     use_t = False
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests: `df_resid`, or the clusters less one."""
+        clusters = self._record.n_clusters
+        return self.df_resid if clusters is None else clusters - 1.0
+
+    @property
+    def _df(self) -> float | None:
+        return self.df_resid_inference if self.use_t else None
 
     @property
     def params(self) -> Any:
@@ -68,7 +103,7 @@ class Estimates:
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values. Selection makes them too small."""
-        return 2 * special.ndtr(-np.abs(self.tvalues))
+        return two_sided(self.tvalues, self._df)
 
     @property
     def cov_type(self) -> str:
@@ -97,7 +132,7 @@ class Estimates:
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Return Wald intervals of level ``1 - alpha``: a row a column, lower then upper."""
-        margin = critical_value(alpha) * standard_errors(self._record)
+        margin = critical_value(alpha, self._df) * standard_errors(self._record)
         bounds = self._record.params[:, None] + margin[:, None] * [-1, 1]
         labels = self._record.labels
         return pd.DataFrame(bounds, labels.names) if labels.labelled else bounds
@@ -157,11 +192,12 @@ class Estimates:
                 "in cov_params(column=res.selected), or use bse."
             )
         asked = range(len(names)) if column is None else np.atleast_1d(np.array(column, object))
-        at = np.array(
-            [names.index(choose("column", c, names)) if isinstance(c, str) else c for c in asked],
-            int,
-        )
-        at = np.arange(len(names))[at]
+        place = {name: j for j, name in enumerate(names)}
+        found = [
+            place[c if c in place else choose("column", c, names)] if isinstance(c, str) else c
+            for c in asked
+        ]
+        at = np.arange(len(names))[np.array(found, int)]
         known = np.isin(at, record.kept)
         root = record.cov_root[:, np.searchsorted(record.kept, at[known])]
         matrix = np.full((len(at), len(at)), np.nan)
@@ -185,7 +221,7 @@ class Estimates:
         r_matrix : str, array_like or tuple
             As in statsmodels: text such as ``"lwt = 0"``, a matrix R, or a pair (R, q).
         use_t : bool, optional
-            Use Student's t instead of the normal distribution.
+            Use Student's t instead of the normal distribution. By default, the fit's `use_t`.
 
         Returns
         -------
@@ -196,8 +232,9 @@ class Estimates:
         sd = np.linalg.norm(self._contrast_root(contrasts), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (effect - targets) / sd
+        use_t = self.use_t if use_t is None else use_t
         form = {"t": ratio} if use_t else {"statistic": ratio, "distribution": "norm"}
-        return ContrastResults(effect=effect, sd=sd, df_denom=self.df_resid, **form)
+        return ContrastResults(effect=effect, sd=sd, df_denom=self.df_resid_inference, **form)
 
     def wald_test(
         self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
@@ -209,7 +246,7 @@ class Estimates:
         r_matrix : str, array_like or tuple
             As in `t_test`.
         use_f : bool, optional
-            Use the F instead of the chi-square distribution.
+            Use the F instead of the chi-square distribution. By default, if `use_t` is set.
         scalar : bool
             Give the statistic as a number rather than a 1 x 1 array.
 
@@ -220,15 +257,13 @@ class Estimates:
         """
         contrasts, targets = read_contrasts(r_matrix, self._record.labels.names)
         root, gap = self._contrast_root(contrasts), contrasts @ self._record.params - targets
-        statistic: Any = np.nan
-        rank, sd = len(gap), np.linalg.norm(root, axis=0)
-        if (sd > 0).all():  # on the scale of correlations, so that the rank ignores units
-            _, singular, directions = np.linalg.svd(root / sd, full_matrices=False)
-            rank = int((singular > 1e-7 * singular[0]).sum())
-            statistic = float(np.sum((directions[:rank] @ (gap / sd) / singular[:rank]) ** 2))
+        statistic: Any
+        statistic, rank = _wald(root, gap)
         statistic = statistic if scalar else np.array([[statistic]])
-        if use_f:
-            return ContrastResults(F=statistic / rank, df_denom=self.df_resid, df_num=rank)
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(
+                F=statistic / rank, df_denom=self.df_resid_inference, df_num=rank
+            )
         return ContrastResults(
             chi2=statistic,
             df_denom=rank,
@@ -272,21 +307,23 @@ class Estimates:
             tests.append((part, [j for name, c in terms.items() if part in name for j in c]))
             if not tests[-1][1]:
                 raise ValueError(f"No term contains {part!r}. The terms are {listing(terms, 20)}.")
-        rows = []
-        for name, columns in tests:
+        record, rows = self._record, []
+        for _, columns in tests:
             tested = [j for j in columns if j in kept]
-            contrasts = np.equal.outer(tested, np.arange(len(self._record.params))).astype(float)
-            rows.append((name, self.wald_test(contrasts) if tested else None))
-        rows += [(name, self.wald_test(given)) for name, given in extra_constraints or ()]
-        table = pd.DataFrame(
-            [
-                (t.statistic, float(t.pvalue), t.df_denom) if t else (np.nan, np.nan, 0)
-                for _, t in rows
-            ],
-            [name for name, _ in rows],
-            ["statistic", "pvalue", "df_constraint"],
-        )
-        return WaldTestResults(None, "chi2", None, table=table)
+            root = record.cov_root[:, np.searchsorted(record.kept, tested)]
+            rows.append(_wald(root, record.params[tested]))
+        for _, given in extra_constraints or ():
+            contrasts, targets = read_contrasts(given, record.labels.names)
+            rows.append(_wald(self._contrast_root(contrasts), contrasts @ record.params - targets))
+        names = [name for name, _ in (*tests, *(extra_constraints or ()))]
+        table = pd.DataFrame(rows, names, ["statistic", "df_constraint"])
+        statistic, rank = table.to_numpy(float).T
+        if not self.use_t:
+            table.insert(1, "pvalue", special.chdtrc(rank, statistic))
+            return WaldTestResults(None, "chi2", None, table=table)
+        table["statistic"], table["df_denom"] = statistic / np.maximum(rank, 1), self._df
+        table.insert(1, "pvalue", special.fdtrc(rank, self._df, table["statistic"]))
+        return WaldTestResults(None, "F", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
         """Refuse: selection may have merged levels with the baseline."""

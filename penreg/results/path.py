@@ -17,6 +17,7 @@ from penreg.solvers.state import CONVERGED
 from penreg.tuning import AIC, BIC, CV, EBIC, search
 from penreg.tuning.base import Rule
 from penreg.tuning.criteria import sizes
+from penreg.tuning.finite import made_finite
 from penreg.tuning.procedure import run, whole_path
 from penreg.tuning.search import Choice, Solved
 from penreg.tuning.subsets import SubsetTask
@@ -160,6 +161,7 @@ class Path(Storable):
         if isinstance(solved.task, SubsetTask) and not solved.task.is_exact:
             return source.results(run(source.sample(), source.recipe))
         choice = search.select(fresh, adapted, adapted.curve(fresh.task, fresh.fits, fresh.grid))
+        choice.fit = made_finite(fresh.task, choice.fit)
         return source.results(choice)
 
     def plot(self, ax: Any = None, shape: float | None = None) -> Any:

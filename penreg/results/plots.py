@@ -200,7 +200,7 @@ def _row_axes(ax: Any, wanted: int) -> tuple[Any, int]:
 def forest(results: Estimates, ax: Any, exp: bool | None, alpha: float) -> Any:
     """Draw the selected coefficients with their intervals."""
     record = results._record
-    ratios, quantile = use_ratios(record, exp), critical_value(alpha)
+    ratios, quantile = use_ratios(record, exp), critical_value(alpha, results._df)
     slopes = record.kept[record.kept != record.labels.intercept]
     ax, most = _row_axes(ax, len(slopes))
     shown = summary.strongest(record, slopes, most, most)

@@ -1,6 +1,5 @@
 """Predictions with their uncertainty."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from penreg._typing import Array
 from penreg.design import NewData
+from penreg.losses.links import Link
 from penreg.results.estimates import critical_value
 
 
@@ -15,15 +15,14 @@ class Prediction:
     """Predicted values, with errors and intervals that take the selected model as given."""
 
     def __init__(
-        self, eta: Array, new: NewData, cov_root: Array, transform: Callable[[Array], Array] | None
+        self, eta: Array, new: NewData, cov_root: Array, link: Link, df: float | None
     ) -> None:
-        self._eta, self._new, self._cov_root = eta, new, cov_root
-        self._transform = transform or (lambda eta: eta)
+        self._eta, self._new, self._cov_root, self._link, self._df = eta, new, cov_root, link, df
 
     @property
     def predicted_mean(self) -> Array:
         """The predictions."""
-        return self._transform(self._eta)
+        return self._link.inverse(self._eta)
 
     @property
     def _linear_error(self) -> Array:
@@ -32,8 +31,7 @@ class Prediction:
     @property
     def se_mean(self) -> Array:
         """Their standard errors, by the delta method."""
-        step = 1e-4 * self._linear_error
-        return np.abs(self._transform(self._eta + step) - self._transform(self._eta - step)) / 2e-4
+        return np.abs(self._link.slope(self._eta)) * self._linear_error
 
     predicted, se = predicted_mean, se_mean
 
@@ -42,10 +40,10 @@ class Prediction:
 
         An end that lies outside the link's domain is NaN.
         """
-        margin = critical_value(alpha) * self._linear_error
-        ends = np.column_stack([self._transform(self._eta + sign * margin) for sign in (-1, 1)])
-        centre, nearby = self.predicted_mean, self._transform(self._eta + 1e-4 * margin)
-        ends = np.where((nearby < centre)[:, None], ends[:, ::-1], ends)
+        margin = critical_value(alpha, self._df) * self._linear_error
+        ends = np.column_stack([self._link.inverse(self._eta + sign * margin) for sign in (-1, 1)])
+        centre, falling = self.predicted_mean, np.signbit(self._link.slope(self._eta))
+        ends = np.where(falling[:, None], ends[:, ::-1], ends)
         ends[ends[:, 0] > centre, 0] = ends[ends[:, 1] < centre, 1] = np.nan
         return ends
 

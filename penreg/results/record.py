@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import Design, Encoder
 
@@ -31,6 +32,10 @@ class Labels(NamedTuple):
     def matrix(self, values: Array) -> Any:
         """Label rows of one value a column, if the input had labels."""
         return pd.DataFrame(values, columns=self.names, copy=False) if self.labelled else values
+
+    def listing(self, columns: Array) -> str:
+        """Name the first few of these columns, for a message."""
+        return listing([self.names[j] for j in columns])
 
     def slopes(self, columns: Array) -> list[str]:
         """Return the names of these columns, without the intercept."""
@@ -81,6 +86,7 @@ class Record:
     kkt: float
 
     #: What only one kind of model has.
+    #: Any model may have: firth (True), frail (columns on which few units bear).
     #: glm: family, link (its label), link_name, link_power, shape (alpha or power, or None),
     #: inferred, success (or None), deviance, pearson_chi2.
     #: cox: ties, n_events, n_strata, concordance, and the baseline_* arrays.

@@ -13,9 +13,9 @@ from penreg.results.results import Results
 class GLMResults(Results):
     """A fitted `PenalizedGLM`. Residuals follow statsmodels."""
 
-    def _to_scale(self, eta: Array) -> Array:
-        facts = self._record.facts
-        return Link(facts["link_name"], facts["link_power"]).inverse(eta)
+    @property
+    def _link(self) -> Link:
+        return Link(self._record.facts["link_name"], self._record.facts["link_power"])
 
     @property
     def _glm(self) -> GLMLoss:
@@ -68,8 +68,9 @@ class GLMResults(Results):
 
     @property
     def resid_working(self) -> Any:
-        """The response residuals on the scale of the linear predictor."""
-        return self._by_row(np.asarray(self.resid_response) * self.family.link.deriv(self.mu))
+        """The response, as a proportion, less the mean, on the scale of the linear predictor."""
+        loss = self._glm
+        return self._by_row((loss.y - self.mu) / loss.link.slope(loss.with_offset(self._eta)))
 
 
 class RLMResults(Results):

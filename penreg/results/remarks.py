@@ -1,6 +1,7 @@
 """Word what a fit has found: warnings to raise, and notes for its summary."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from penreg import exceptions
 from penreg._messages import listing
 from penreg._typing import Array
+from penreg.inference.sandwich import Covariance
 from penreg.losses.glm import GLMLoss
 from penreg.losses.robust import RobustLoss
 from penreg.solvers.state import CONVERGED
@@ -27,7 +29,7 @@ class Remark(NamedTuple):
 
 _ALERTS = {
     "aliased": Remark(
-        "Left out as linear combinations of earlier columns: {}. Drop them from the model.",
+        "Left out as linear combinations of earlier columns: {}. {}",
         exceptions.CollinearityWarning,
     ),
     "zero scale": Remark(
@@ -68,9 +70,31 @@ _ALERTS = {
         exceptions.TuningWarning,
     ),
 }
+_DOUBTS = {
+    "trials as frequencies": (
+        "The response looks like counts divided by freq_weights, but each row is then taken as "
+        "that many equal fractions, and the errors are far too small. Pass the trials or "
+        "exposures as var_weights."
+    ),
+    "fractional trials": (
+        "A binomial model takes var_weights as numbers of trials, but they are not whole. Their "
+        "unit then decides the selection. Pass sampling weights as weights=, or for precisions "
+        'use family="quasibinomial".'
+    ),
+    "all or none": (
+        "var_weights are taken as trials, but each row's are all successes or all failures. Pass "
+        "counts of equal rows as freq_weights=, and sampling weights as weights=."
+    ),
+    "weights in a unit": (
+        "var_weights are taken as the number of counts behind each row's mean, so their unit "
+        "decides the selection. Pass sampling weights as weights=."
+    ),
+}
+_LEAST_DF = 6  # below this, a z test on an estimated dispersion rejects over 10% of true nulls
 _SWAMPED = 5  # a robust mean loss over the squared scale; normal errors give 0.5 to 0.8
 _SOURCES = {
     "mle": "the unpenalized fit",
+    "firth": "Firth's estimates",
     "ridge": "a ridge fit",
     "lasso": "a cross-validated lasso",
     "given": "the given estimates",
@@ -89,6 +113,22 @@ def announce(remarks: Iterable[Remark]) -> list[str]:
 
 def _named(columns: Iterable[int], names: list[str]) -> str:
     return listing([names[j] for j in columns])
+
+
+def _about_aliased(columns: Iterable[int], names: list[str]) -> Remark:
+    """Word columns that were left out, with a remedy that suits the terms they come from."""
+    own = [names[j] for j in columns]
+    if any(re.search(r"\b(cr|cc|te)\(", name) for name in own):
+        advice = (
+            "Such a spline holds a constant, which does no harm. For a basis without one, add "
+            "constraints='center', as in cr(x, df=3, constraints='center')."
+        )
+    elif any(name.endswith("]") or "]:" in name for name in own):
+        advice = "The rest of the fit is the same without them. Simplify the terms they come from."
+    else:
+        advice = "Drop them from the model."
+    text, category = _ALERTS["aliased"]
+    return Remark(text.format(listing(own), advice), category)
 
 
 def _convergence_advice(task: Task) -> str:
@@ -119,10 +159,15 @@ def about_task(task: Task, names: list[str], asked: Array) -> Iterator[Remark]:
         )
     alerts = [*task.alerts.items()] + [("aliased", problem.redundant)] * bool(problem.redundant)
     for name, columns in alerts:
+        if name == "aliased":
+            yield _about_aliased(columns, names)  # type: ignore[arg-type]
+            continue
         text, category = _ALERTS[name]
         if category is exceptions.ConvergenceWarning:
             text += f" {_convergence_advice(task)}"
         yield Remark(text if columns is None else text.format(_named(columns, names)), category)
+    for doubt in task.loss.doubts():
+        yield Remark(_DOUBTS[doubt], exceptions.DataWarning)
     if task.screened_from:
         yield Remark(f"Screening kept {task.n_penalized:,} of {task.screened_from:,} columns.")
     if task.initial_source:
@@ -155,16 +200,15 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
     """Remark on the returned fit."""
     task, fit = choice.task, choice.fit
     if len(fit.aliased):
-        text, category = _ALERTS["aliased"]
-        yield Remark(text.format(_named(fit.aliased, names)), category)
+        yield _about_aliased(fit.aliased, names)
     if len(fit.separated):
         yield Remark(
-            f"Separation: the likelihood keeps rising as the coefficients of "
-            f"{_named(fit.separated, names)} grow, so their estimates are not finite and have no "
-            'standard errors. Use penalty="lasso" or "ridge", or merge or drop these columns.',
+            f"Separation: {_named(fit.separated, names)} can predict some responses perfectly, or "
+            "nearly so, and their estimates run away. Shown instead are Firth's estimates on the "
+            "selected columns, which are finite. Wald tests of such columns have little power.",
             exceptions.SeparationWarning,
         )
-    elif fit.status != CONVERGED and task.controls.is_k_step:
+    if fit.status != CONVERGED and task.controls.is_k_step:
         yield Remark(f"This is the {task.controls.maxiter}-step estimator, short of convergence.")
     elif fit.status != CONVERGED:
         yield Remark(
@@ -172,7 +216,7 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
             f"{fit.violation / task.kkt_unit(fit):.1e} of lam_max. {_convergence_advice(task)}",
             exceptions.ConvergenceWarning,
         )
-    elif choice.solved is not None:
+    elif choice.solved is not None and not len(fit.separated):
         yield from about_path(choice.solved)
     if choice.on_guard and choice.rule is not None:
         yield Remark(
@@ -191,6 +235,63 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
         )
     yield from _about_dispersion(choice)
     yield from _about_assumptions(choice)
+
+
+def about_errors(
+    errors: Covariance,
+    task: Task,
+    kept: Array,
+    clusters: Array | None,
+    names: list[str],
+    use_t: bool,
+) -> Iterator[Remark]:
+    """Remark on how the standard errors were made, and on those not to be trusted."""
+    repair, loss, category = errors.repair, task.loss, exceptions.InferenceWarning
+    if errors.failure:
+        text = f"There are no standard errors: {errors.failure}. Use a larger lam, or bootstrap()."
+        yield Remark(text, category)
+        return
+    if errors.units == "trials":
+        yield Remark("The table has few rows, so the sandwich takes the trials as its units.")
+    elif errors.units == "strata":
+        yield Remark("The sandwich takes each small stratum as one unit.")
+    if len(repair.to_jackknife):
+        yield Remark(
+            f"Few clusters bear on {_named(repair.to_jackknife, names)}, so their errors were "
+            "raised to the cluster jackknife's."
+        )
+    if len(repair.to_model):
+        yield Remark(
+            f"The sandwich has too little to go on for {_named(repair.to_model, names)}, so their "
+            "errors were raised to what the model's own variance implies."
+        )
+    if clusters is not None and clusters.max() < len(kept):
+        yield Remark(
+            f"{clusters.max() + 1} clusters cannot support the errors of {len(kept)} coefficients, "
+            "some of which may be far too small. Select fewer, or use finer clusters.",
+            category,
+        )
+    elif len(repair.doubtful):
+        yield Remark(
+            f"Too few clusters bear on {_named(repair.doubtful, names)} for their errors to be "
+            "trusted, and their p-values may be too small. use_t=True allows for part of that.",
+            category,
+        )
+    elif len(repair.too_small):
+        yield Remark(
+            f'cov_type="{errors.cov_type}" has too little to go on for '
+            f"{_named(repair.too_small, names)}, whose errors may be far too small. "
+            "The default cov_type allows for that.",
+            category,
+        )
+    left = loss.nobs - len(kept)
+    estimated = loss.needs_dispersion and not (task.known_scale or task.has_ridge)
+    if estimated and 0 < left < _LEAST_DF and not use_t:
+        yield Remark(
+            f"With {left:g} residual degrees of freedom, z tests reject too often. "
+            "Pass use_t=True.",
+            category,
+        )
 
 
 def _about_criterion(choice: Choice) -> Iterator[Remark]:
@@ -235,6 +336,8 @@ def _about_assumptions(choice: Choice) -> Iterator[Remark]:
         return
     if task.problem.sample.clusters is not None:
         yield Remark('The tuning rule takes rows as independent; tune="cv" respects the clusters.')
+    if task.loss.sample_size > task.loss.nobs:
+        yield Remark(f"Tuning counts the {task.loss.sample_size:,.0f} trials; BIC counts the rows.")
     if isinstance(rule, Criterion) and any(rule.costs(task)) and not task.loss.keeps_constants:
         yield Remark(
             "The tuning score is built on the deviance; AIC and BIC on the log-likelihood."
@@ -245,21 +348,28 @@ def _about_dispersion(choice: Choice) -> Iterator[Remark]:
     task, loss = choice.task, choice.task.loss
     if not isinstance(loss, GLMLoss) or task.scale is not None:
         return
-    if not loss.is_overdispersed(
-        task.engine.predict(choice.fit.coef), int(np.count_nonzero(choice.fit.coef))
-    ):
+    eta, size = task.engine.predict(choice.fit.coef), int(np.count_nonzero(choice.fit.coef))
+    quasi = f'"quasi{loss.family}"'
+    hint = " If var_weights are sampling weights, pass them as weights=." * (
+        loss.trials is None and bool(np.abs(loss.precision - 1).max() > 1e-9)
+    )
+    # Noise columns that a fit has kept would make it look underdispersed.
+    if not task.is_wide and not choice.fit.firth and loss.is_underdispersed(eta, size):
+        yield Remark(
+            f"Underdispersion: the variance is {loss.dispersion(eta, size):.3g} times the "
+            f"family's, so the criteria drop real effects. Use family={quasi}.{hint}",
+            exceptions.OverdispersionWarning,
+        )
+    if not loss.is_overdispersed(eta, size):
         return
     # Shrinkage alone can make a fit look overdispersed, so the pilot has the last word.
     pilot = task.pilot_fit()
     eta, size = task.engine.predict(pilot.coef), int(np.count_nonzero(pilot.coef))
     if loss.is_overdispersed(eta, size):
-        other = (
-            '"quasipoisson" or "negative_binomial"'
-            if loss.family == "poisson"
-            else '"quasibinomial"'
-        )
+        other = quasi + ' or "negative_binomial"' * (loss.family == "poisson")
         yield Remark(
             f"Overdispersion: the variance is {loss.dispersion(eta, size):.3g} times the family's, "
-            f"so the criteria keep noise and model-based errors are too small. Use family={other}.",
+            "so the criteria keep noise and model-based errors are too small. "
+            f"Use family={other}.{hint}",
             exceptions.OverdispersionWarning,
         )

@@ -2,9 +2,11 @@
 
 import math
 import os
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import IO, Any, ClassVar
 
 import numpy as np
@@ -17,10 +19,11 @@ from penreg._typing import Array
 from penreg.design import NewData
 from penreg.inference.bootstrap import KINDS, Experiment, replicate
 from penreg.losses.base import Loss
+from penreg.losses.links import IDENTITY, Link
 from penreg.penalties import Penalty
 from penreg.results import plots, storage, summary
 from penreg.results.bootstrap import Bootstrap
-from penreg.results.estimates import Estimates
+from penreg.results.estimates import Estimates, flag
 from penreg.results.path import NO_DATA, Path
 from penreg.results.prediction import Prediction
 from penreg.results.record import Record
@@ -76,7 +79,13 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
     @property
     def model(self) -> Any:
         """The model that was fitted; None if the data were removed."""
-        return None if self._held_source is None else self._held_source.model
+        if self._held_source is not None:
+            return self._held_source.model
+        # statsmodels' tables, such as summary_col, read a result's names from its model alone.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("statsmodels."):
+            record = self._record
+            return SimpleNamespace(endog_names=record.response_name, exog_names=record.labels.names)
+        return None
 
     @property
     def selected(self) -> list[str]:
@@ -128,7 +137,8 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         choice, recipe = self._choice, self._source.recipe
         if recipe.refit:
             choice = replace(
-                run(self._source.sample(), replace(recipe, refit=False)), fit=choice.fit
+                run(self._source.sample(), replace(recipe, refit=False, firth=False)),
+                fit=choice.fit,
             )
             if recipe.groups is not None:  # a group's columns were standardized another way
                 choice.fit = choice.task.engine.unpenalized(self._record.kept)
@@ -137,23 +147,36 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
     @cached_property
     def path(self) -> Path:
         """The path that the fit was chosen from; for a given `lam`, the default path."""
-        source = replace(self._source, recipe=replace(self._source.recipe, refit=False))
+        source = replace(
+            self._source, recipe=replace(self._source.recipe, refit=False, firth=False)
+        )
         choice = run(source.sample(), source.recipe) if self._source.recipe.refit else self._choice
         if choice.solved is not None:
             return Path.of(source, choice.solved.completed(), choice)
         source = replace(source, recipe=replace(source.recipe, lams=None))
         return Path.of(source, whole_path(source.sample(), source.recipe), choice)
 
-    def refit(self) -> "Results":
+    def refit(self, firth: bool = False) -> "Results":
         """Fit the selected columns again, without a penalty.
+
+        Parameters
+        ----------
+        firth : bool
+            Give Firth's estimates, which are always finite and have less bias in small
+            samples. For binomial, Poisson and Cox models.
 
         Returns
         -------
         Results
             Its `bootstrap` repeats both the selection and the refit.
         """
-        source = replace(self._source, recipe=replace(self._source.recipe, refit=True))
-        return source.results(run(source.sample(), source.recipe.on_columns(self._record.kept)))
+        if flag("firth", firth) and not self._loss.has_firth:
+            raise ValueError(
+                "Firth's estimates are for binomial, Poisson and Cox models. Leave firth out."
+            )
+        recipe = replace(self._source.recipe, refit=True, firth=bool(firth))
+        source = replace(self._source, recipe=recipe, use_t=bool(self.use_t))
+        return source.results(run(source.sample(), recipe.on_columns(self._record.kept)))
 
     def bootstrap(
         self,
@@ -194,7 +217,7 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         recipe = source.recipe if retune else self._held_recipe()
         recipe = replace(recipe, controls=recipe.controls._replace(n_jobs=1, progress=False))
         fitted = (record.kept, self._eta, record.size, record.dispersion, self._nuisance)
-        experiment = Experiment(source.sample(), recipe, kind, *fitted)
+        experiment = Experiment(source.sample(), recipe, kind, *fitted, "firth" in record.facts)
         return Bootstrap.of(
             record, kind, retune, replicate(experiment, reps, seed, n_jobs, progress)
         )
@@ -239,9 +262,10 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         eta = new.exog @ self._record.params[self._record.kept] + new.rows.get("offset", 0.0)
         return eta + np.log(new.rows["exposure"]) if "exposure" in new.rows else eta
 
-    def _to_scale(self, eta: Array) -> Array:
-        """Map the linear predictor to the scale other than "linear"."""
-        return eta
+    @property
+    def _link(self) -> Link:
+        """The link of the scale other than "linear"."""
+        return IDENTITY
 
     def _prediction(
         self, data: Any, exog: Any, which: str | None, rows: dict[str, Any]
@@ -251,8 +275,8 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         which = self._scales[0] if which is None else choose("which", which, self._scales)
         needs = [name for name in self._record.needs if name != "strata"]
         new = self._encode(exog if data is None else data, rows, needs)
-        transform = None if which == "linear" else self._to_scale
-        return Prediction(self._linear(new), new, self._record.cov_root, transform)
+        link = IDENTITY if which == "linear" else self._link
+        return Prediction(self._linear(new), new, self._record.cov_root, link, self._df)
 
     def predict(
         self,

@@ -2,12 +2,11 @@
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from penreg import exceptions
 from penreg._typing import Array
 from penreg.design import Design
 from penreg.inference.sandwich import MODEL_BASED, covariance
@@ -47,7 +46,8 @@ class Source:
     recipe: Recipe
     cov_type: str = "sandwich"
     #: Codes from 0: the model's clusters, or the groups of `cov_kwds`.
-    clusters: Array | None = field(default=None)
+    clusters: Array | None = None
+    use_t: bool = False
 
     @property
     def labels(self) -> Labels:
@@ -77,28 +77,25 @@ class Source:
             penalty = None
         elif choice.fit.lam:
             penalty = choice.task.penalty.at(choice.fit.shape)
-        return self.model._results_class(record, penalty, choice.rule, self, choice)
+        results = self.model._results_class(record, penalty, choice.rule, self, choice)
+        results.use_t = self.use_t
+        return results
 
     def _record(self, choice: Choice) -> Record:
         task, fit, model, design = choice.task, choice.fit, self.model, self.model._design
         clusters = None if self.cov_type in MODEL_BASED else self.clusters
-        root, dispersion, failure = covariance(task, fit, self.cov_type, clusters)
+        errors = covariance(task, fit, self.cov_type, clusters)
         kept, size = task.problem.kept(fit.coef), effective_size(task, fit, whole_penalty=False)
         found = [
             *remarks.about_task(task, design.names, self.recipe.weights),
             *remarks.about_choice(choice, design.names),
+            *remarks.about_errors(errors, task, kept, clusters, design.names, self.use_t),
         ]
-        if len(fit.separated):
-            root[:, np.isin(kept, fit.separated)] = math.nan
-        elif failure:
-            text = f"There are no standard errors: {failure}. Use a larger lam, or bootstrap()."
-            found.append(remarks.Remark(text, exceptions.InferenceWarning))
-        elif clusters is not None and clusters.max() < len(kept):
-            text = (
-                f"{clusters.max() + 1} clusters cannot support the errors of {len(kept)} "
-                "coefficients, which come out far too small. Select fewer, or use finer clusters."
-            )
-            found.append(remarks.Remark(text, exceptions.InferenceWarning))
+        facts = model._facts(task, fit.coef, fit.loss)
+        if fit.firth:
+            facts["firth"] = True
+        if len(frail := np.concatenate([fit.separated, *errors.repair])):
+            facts["frail"] = np.unique(frail)
         llf = model._llf(task, fit.coef, fit.loss, size)
         fit_term = float(deviances(task, fit.loss)) if task.loss.keeps_constants else -2 * llf
         shape_name = task.penalty.shape_name
@@ -114,14 +111,14 @@ class Source:
             needs=model._needs(),
             params=task.problem.params(fit.coef),
             kept=kept,
-            cov_root=root,
-            cov_type=self.cov_type,
+            cov_root=errors.root,
+            cov_type=errors.cov_type,
             n_clusters=None if clusters is None else int(clusters.max()) + 1,
-            dispersion=float(dispersion),
+            dispersion=float(errors.dispersion),
             size=size,
             llf=llf,
             aic=fit_term + 2 * size,
-            bic=fit_term + size * math.log(task.loss.effective_nobs),
+            bic=fit_term + size * math.log(task.loss.bic_nobs),
             lam=fit.lam,
             selector=self._selector(choice),
             shape={shape_name: fit.shape} if shape_name and fit.lam > 0 else {},
@@ -130,7 +127,7 @@ class Source:
             score=None if isinstance(choice.rule, PValue) else choice.score,
             converged=fit.converged,
             kkt=0.0 if not fit.violation else fit.violation / task.kkt_unit(fit),
-            facts=model._facts(task, fit.coef, fit.loss),
+            facts=facts,
             notes=model._notes(self.clusters is not None) + remarks.announce(found),
         )
 

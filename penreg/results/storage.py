@@ -17,7 +17,14 @@ from penreg.results.archive import File, write
 __all__ = ["FORMAT", "Codec", "Storable", "load", "register", "restore", "state_of", "write"]
 
 #: Raise this whenever an older release could misread a new state. Every older one stays readable.
-FORMAT = 1
+FORMAT = 2
+
+#: The keys that format 2 adds, by the part that holds them, with the values that format 1 meant.
+_SINCE_FORMAT_2: dict[str, dict[str, Any]] = {
+    "results": {"use_t": False},
+    "call": {"use_t": False, "firth": False},
+}
+_PARTS = ("record", "model", "path", "fits", "call", "encoder")
 
 _PLAIN = {str, int, float, bool, bytes, type(None)}
 
@@ -100,6 +107,8 @@ def restore(state: Any) -> Any:
             f"reads formats up to {FORMAT}. Upgrade penreg."
         )
     try:
+        if version == 1:
+            state = _from_format_1(state["type"], state)
         return _CODECS[state["type"]].unpack(state)
     except StorageError:
         raise
@@ -108,6 +117,16 @@ def restore(state: Any) -> Any:
             f"The saved fit is damaged or was edited ({type(error).__name__}: {error}). Copy it "
             "again from its source, or fit the model and save it again."
         ) from error
+
+
+def _from_format_1(name: str, part: Any) -> Any:
+    """Return a part of a state, and those inside it, with the keys of format 2."""
+    if isinstance(part, list):
+        return [_from_format_1(name, item) for item in part]
+    if part is None:
+        return None
+    inner = {key: _from_format_1(key, part[key]) for key in _PARTS if key in part}
+    return _SINCE_FORMAT_2.get(name, {}) | part | inner
 
 
 # Pickles call it by this name, which stays wherever the function itself may move.

@@ -4,10 +4,15 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
 from penreg._typing import Array
-from penreg.results.estimates import Estimates, critical_value, standard_errors, use_ratios
+from penreg.results.estimates import (
+    Estimates,
+    critical_value,
+    standard_errors,
+    two_sided,
+    use_ratios,
+)
 from penreg.results.markup import count, number, statistic
 from penreg.results.record import Record
 from penreg.results.tables import Columns, Facts, Summary
@@ -31,7 +36,7 @@ _SELECTION = (
 def of_fit(results: Estimates, exp: bool | None, alpha: float) -> Summary:
     """Return the summary of a fit."""
     record = results._record
-    ratios, quantile = use_ratios(record, exp), critical_value(alpha)
+    ratios, quantile = use_ratios(record, exp), critical_value(alpha, results._df)
     errors = standard_errors(record)
     shown, notes = strongest(record, record.kept, MOST_ROWS, FEW_ROWS), []
     if len(shown) < len(record.kept):
@@ -46,15 +51,18 @@ def of_fit(results: Estimates, exp: bool | None, alpha: float) -> Summary:
     rows = [
         [record.labels.names[j], number(b), number(se), _z(t), _p(p), *map(number, rest)]
         for j, b, se, t, p, *rest in zip(
-            shown, *np.array([coef, error, z, 2 * special.ndtr(-abs(z)), *ends]).tolist(),
+            shown, *np.array([coef, error, z, two_sided(z, results._df), *ends]).tolist(),
             strict=True,
         )
     ]  # fmt: skip
     ratio = [ratio_name(record)] if ratios else []
-    header = ["coef", "std err", "z", "P>|z|", *ratio, *_interval(alpha)]
+    test = "t" if results.use_t else "z"
+    header = ["coef", "std err", test, f"P>|{test}|", *ratio, *_interval(alpha)]
     notes += [*_dropped(record), *_about_response(record), *record.notes]
     if ratios:
         notes.append(f"The intervals are those of the {ratio[0]}, exp(coef).")
+    if results.use_t:
+        notes.append(f"Tests and intervals use t with {results._df:.6g} degrees of freedom.")
     if involves_selection(record):
         notes.append(_SELECTION)
     head = Facts(
@@ -94,6 +102,7 @@ def of_bootstrap(bootstrap: "Bootstrap", alpha: float) -> Summary:
             f"Failed replicates: {causes}. The table uses the other "
             f"{bootstrap.reps - bootstrap.n_failed:,}, so its intervals may be too narrow."
         )
+    notes += bootstrap._doubts()
     notes.append(
         f"std err is the fit's own ({record.cov_type}), which takes the selected model as given. "
         "boot err and the percentile intervals count a dropped coefficient as 0."
@@ -197,6 +206,8 @@ def _method(record: Record) -> Pairs:
         pairs.append(("Tuning score", f"{record.score:.6g}"))
     if record.method != "shooting":
         pairs.append(("Method", record.method.upper()))
+    if record.facts.get("firth"):
+        pairs.append(("Estimates", "Firth"))
     pairs.append(("Covariance", record.cov_type))
     return pairs if record.converged else [*pairs, ("Converged", "NO")]
 

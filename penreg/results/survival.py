@@ -9,6 +9,7 @@ from scipy import special
 from penreg._extras import require
 from penreg._typing import Array
 from penreg.losses.cox import CoxLoss
+from penreg.losses.links import Link
 from penreg.results import plots
 from penreg.results.results import Results
 
@@ -17,10 +18,10 @@ class CoxResults(Results):
     """A fitted `PenalizedCoxPH`. Residuals and curves follow R's survival package."""
 
     _scales: ClassVar[tuple[str, ...]] = ("linear", "hazard_ratio")
+    _link = Link("log")
 
     def _to_scale(self, eta: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.exp(eta)
+        return self._link.inverse(eta)
 
     @property
     def _cox(self) -> CoxLoss:
@@ -149,8 +150,7 @@ class CoxResults(Results):
         roles = {"duration": loss.time, "event": loss.y, "entry": loss.entry}
         if loss.strata is not None:
             roles["strata"] = np.array(design.strata_labels, object)[loss.strata]
-        if "weights" in design.rows:
-            roles["weights"] = loss.weights * len(loss.y) / loss.total
+        roles["weights"] = loss.sampling
         arguments = {}
         for role, values in (roles | {"cluster": self._source.clusters}).items():
             if values is not None:
@@ -158,7 +158,13 @@ class CoxResults(Results):
                 while name in frame:
                     name += "_"
                 frame[name], arguments[role if role == "strata" else f"{role}_col"] = values, name
-        return frame, arguments
+        if loss.counts is None:
+            return frame, arguments
+        if (loss.counts % 1).any():
+            raise ValueError("lifelines needs whole freq_weights. Use refit() instead.")
+        return frame.loc[frame.index.repeat(loss.counts.astype(int))].reset_index(
+            drop=True
+        ), arguments
 
     def to_lifelines(self) -> Any:
         """Refit the selected columns in lifelines, without a penalty and with Efron's ties.

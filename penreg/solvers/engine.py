@@ -13,7 +13,6 @@ from penreg.losses.base import Loss
 from penreg.losses.glm import GLMLoss
 from penreg.penalties.base import Form
 from penreg.penalties.kernels import RULE
-from penreg.solvers.linear import independent
 from penreg.solvers.path import KEPT_ZERO, MAX_STEPS, SMALL, Fit, Fits, Job, solve_path
 from penreg.solvers.problem import Problem
 from penreg.solvers.state import CONVERGED, UNCONVERGED, Columns
@@ -150,20 +149,21 @@ class Engine:
         """Fit `columns` without a penalty, leaving out those that earlier ones span."""
         intercept = self.problem.intercept
         columns = columns[np.argsort(columns != intercept, kind="stable")]
-        keep = independent(self.problem.gram_of(columns))
-        kept, coef = columns[keep], np.zeros(self.problem.p)
+        basis, coef = self.problem.basis(columns), np.zeros(self.problem.p)
+        kept, data = basis.columns, basis.data
         if not len(kept):
             return Fit(coef, self.loss.value(np.zeros(self.problem.n)), aliased=columns)
-        data = self.problem.front(kept)
-        first, reference = (self.start if start is None else start)[kept], self.reference
+        first = basis.from_columns((self.start if start is None else start)[kept])
+        reference = self.reference
         if not math.isfinite(self.start_loss):
             first, reference = self._feasible_start(data)
         tols = np.array([(tol or self.aim) * reference])
         job = Job(free_rules(len(kept)), Form(), np.zeros(1), tols, first)
         job = job._replace(max_steps=max_steps or MAX_STEPS)
         fit = solve_path(Columns.wrap(data), self.loss, job).fit(0, len(kept))
-        coef[kept] = fit.coef
-        fit.coef, fit.aliased = coef, columns[~keep]
+        coef[kept] = basis.to_columns(fit.coef)
+        coef[kept[coef[kept] == 0]] = KEPT_ZERO
+        fit.coef, fit.aliased = coef, columns[~np.isin(columns, kept)]
         self.judge(fit, (tol or REQUIRED) * reference)
         fit.separated = self.diverging(fit, kept)
         return fit
@@ -206,15 +206,16 @@ class Engine:
         level = self.loss.separation_level
         if not level or not (free != self.problem.intercept).any():
             return free[:0]
-        eta, gram = self.predict(fit.coef), self.problem.gram_of(free)
-        keep = independent(gram)
-        free, gram = free[keep], gram[np.ix_(keep, keep)]
-        data = self.problem.front(free)
+        eta, basis = self.predict(fit.coef), self.problem.basis(free)
+        free, data = basis.columns, basis.data
+        if not (free != self.problem.intercept).any():
+            return free[:0]
         if self.loss.shift_invariant:
-            level *= self.loss.effective_nobs / self.loss.nobs
+            level *= self.loss.effective_nobs / self.loss.sample_size
         information = self.loss.information(eta, data)
         if not np.isfinite(information).all():  # the estimates have left the range of doubles
             return np.sort(free[free != self.problem.intercept])
+        gram = self.problem.gram_of(free) if basis.back is None else self.loss.gram(data)
         curvatures, directions = linalg.eigh(information, gram)
         flat = curvatures < level
         if fit.status == CONVERGED:
@@ -225,7 +226,8 @@ class Engine:
                 flat[j] = np.abs(steps[j] * (directions[:, j] @ data)).max() > 0.2
         if not flat.any():
             return free[:0]
-        share = np.linalg.norm(directions[:, flat], axis=1) * (free != self.problem.intercept)
+        share = np.linalg.norm(basis.to_columns(directions[:, flat].T), axis=0)
+        share *= free != self.problem.intercept
         return np.sort(free[share > 0.01 * share.max()])
 
 

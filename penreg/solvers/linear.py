@@ -1,6 +1,7 @@
 """Linear algebra on small matrices: rank, square roots, and the reduction of a wide ridge."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,6 +10,7 @@ from penreg._typing import Array
 
 # A standardized column with less than this share of its own variance is not told from the others.
 _COLLINEAR = 1e-11
+_ILL_CONDITIONED = 1e-6  # the reciprocal of a condition number
 
 
 def independent(gram: Array) -> Array:
@@ -27,6 +29,32 @@ def independent(gram: Array) -> Array:
         if keep[j]:
             root[j:, j] = rest / np.sqrt(rest[0])
     return keep
+
+
+def is_well_conditioned(gram: Array) -> bool:
+    """Whether a Gram matrix of standardized columns keeps the digits that results need."""
+    if not len(gram):
+        return True
+    root, failed = lapack.dpotrf(gram, lower=True)
+    norm = max(float(np.abs(gram).sum(axis=0).max()), 1e-2)
+    return not failed and lapack.dpocon(root, norm, uplo="L")[0] > _ILL_CONDITIONED
+
+
+def triangle(blocks: Iterable[Array], floor: float) -> tuple[Array, Array]:
+    """Decompose the columns that come in `blocks` of rows, without their Gram matrix.
+
+    Marks those with a part longer than `floor` that no earlier ones span, and returns their R.
+    """
+    whole = reduce(lambda top, block: np.linalg.qr(np.vstack([top, block]), "r"), blocks)
+    basis, keep = np.empty((min(whole.shape), len(whole))), np.zeros(whole.shape[1], bool)
+    rank = 0
+    for j, column in enumerate(whole.T):
+        for _ in range(2):  # once more, for orthogonality
+            column = column - (basis[:rank] @ column) @ basis[:rank]
+        if rank < len(basis) and (length := np.linalg.norm(column)) > floor:
+            basis[rank], keep[j] = column / length, True
+            rank += 1
+    return keep, np.triu(basis[:rank] @ whole[:, keep])
 
 
 def square_root(matrix: Array) -> Array:

@@ -51,11 +51,13 @@ class Fit:
     aliased: Array = field(default_factory=lambda: np.empty(0, int))
     #: Columns whose estimates run to infinity.
     separated: Array = field(default_factory=lambda: np.empty(0, int))
+    #: These are Firth's estimates, which are finite even so.
+    firth: bool = False
 
     @property
     def converged(self) -> bool:
         """Whether this is a finite solution that meets its optimality conditions."""
-        return self.status == CONVERGED and not len(self.separated)
+        return self.status == CONVERGED and (self.firth or not len(self.separated))
 
 
 @dataclass(eq=False)

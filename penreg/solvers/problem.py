@@ -3,19 +3,23 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from itertools import chain
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
 
 from penreg._compile import entry
 from penreg._typing import Array
-from penreg.losses.base import Loss, weighted_gram
+from penreg.losses.base import Loss, chunks, weighted_gram
 from penreg.penalties.kernels import RULE
-from penreg.solvers.linear import independent
+from penreg.solvers.linear import independent, is_well_conditioned, triangle
 from penreg.solvers.path import KEPT_ZERO
 from penreg.solvers.state import Columns
 from penreg.solvers.working_set import seat
+
+# A standardized column whose own part is shorter than this is a combination of the others.
+_SPANNED = 1e-9
 
 
 @dataclass(eq=False)
@@ -38,6 +42,11 @@ class Sample:
             rows=rows if self.rows is None else self.rows[rows],
         )
 
+    def by_units(self, by_trial: bool = True) -> Self:
+        """Return the same data, with the independent units as clusters or as observations."""
+        rows, loss, labels = self.loss.units(self.clusters, by_trial)
+        return replace(self if rows is None else self.take(rows), loss=loss, clusters=labels)
+
     def predict(self, columns: Array, params: Array) -> Array:
         """Return the linear predictor of each row of `params`, the coefficients of `columns`."""
         if 4 * len(columns) < self.exog.shape[1]:
@@ -47,6 +56,26 @@ class Sample:
             full[..., columns] = params
             eta = full @ self.exog.T
         return eta if self.rows is None else eta[..., self.rows]
+
+
+class Basis(NamedTuple):
+    """Independent columns, with a well-conditioned design that spans them."""
+
+    columns: Array
+    #: One row a column. It may be a view, which lasts until the problem's columns next move.
+    data: Array
+    #: `coef @ back` turns coefficients of `data` into those of `columns`; None if they are one.
+    back: Array | None
+
+    def to_columns(self, coef: Array) -> Array:
+        """Return coefficients of `data`, or rows of them, as those of `columns`."""
+        return coef if self.back is None else coef @ self.back
+
+    def from_columns(self, coef: Array) -> Array:
+        """Undo `to_columns`."""
+        if self.back is None:
+            return coef
+        return linalg.solve_triangular(self.back, coef, trans="T", lower=True)
 
 
 class Problem:
@@ -70,7 +99,7 @@ class Problem:
         data = _transposed(sample.exog, ordered.rows)
         self.centres, self.scales, marks = np.empty((3, self.p))
         centred = self.intercept is not None or self.loss.shift_invariant
-        share = self.loss.weights / self.loss.total
+        share = self.loss.shares
         _standardize(data, share, _probe(self.n), centred, self.centres, self.scales, marks)
         self.usable = self.scales > 0
         if self.intercept is not None:
@@ -98,16 +127,43 @@ class Problem:
             members = members[self.usable[members] & (members != self.intercept)]
             if len(members) < 2:
                 continue
-            gram = weighted_gram(data[members], share)
-            keep = independent(gram)
+            gram, keep = weighted_gram(data[members], share), np.ones(len(members), bool)
+            if is_well_conditioned(gram):
+                root = np.linalg.cholesky(gram)
+            else:
+                keep, root = self._triangle(members, data[members])
             self.usable[members[~keep]] = False
             self.redundant += members[~keep].tolist()
-            members, root = members[keep], np.linalg.cholesky(gram[np.ix_(keep, keep)])
+            members = members[keep]
             inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
             data[members] = inverse @ data[members]
             self._rotations.append((members, inverse))
             self.layout["size"][members], self.layout["head"][members] = len(members), members[0]
             self.layout["next"][members[:-1]] = members[1:]
+
+    def _triangle(self, columns: Array, data: Array) -> tuple[Array, Array]:
+        """Mark the columns that earlier ones do not span, and return their Gram matrix's root."""
+        # Values far from zero were rounded more coarsely than their spread suggests.
+        rounding = 1e-14 * np.abs(self.centres / self.scales)[columns].max()
+        root = np.sqrt(self.loss.shares)
+        blocks = ((data[:, rows] * root[rows]).T for rows in chunks(data))
+        keep, upper = triangle(chain([np.empty((0, len(data)))], blocks), _SPANNED + rounding)
+        return keep, upper.T
+
+    def basis(self, columns: Array) -> Basis:
+        """Return those of `columns` that no earlier ones span, in a form fit for solving."""
+        if is_well_conditioned(self.gram_of(columns)):
+            return Basis(columns, self.front(columns), None)
+        data = self.front(columns)
+        keep, root = self._triangle(columns, data)
+        if keep.all():
+            back = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+            data = back @ data
+            # A partial likelihood is blind to more, such as a column that is constant in strata.
+            keep = independent(self.loss.gram(data))
+            if keep.all():
+                return Basis(columns, data, back)
+        return self.basis(columns[keep])
 
     def _drop_copies(self, marks: Array, weights: Array) -> list[tuple[int, int]]:
         """Of columns equal up to sign and scale, keep the least penalized, then the first."""
@@ -171,23 +227,30 @@ class Problem:
 
         Without `shift` the map is linear, as a covariance needs.
         """
-        extra: list[Any] = [] if self.intercept is None else [[self.intercept]]
-        extra += [members for members, _ in self._rotations if np.isin(members, columns).any()]
         present = np.zeros(self.p, bool)
-        for part in (columns, *extra):
-            present[part] = True
+        present[columns] = True
+        for members, _ in self._rotations:
+            present[members] = present[members].any()
+        if self.intercept is not None:
+            present[self.intercept] = True
         (wide,) = present.nonzero()
         params = np.zeros((*coef.shape[:-1], len(wide)))
         params[..., wide.searchsorted(columns)] = np.where(np.abs(coef) > 2 * KEPT_ZERO, coef, 0.0)
-        for members, inverse in self._rotations:
-            if members[0] in wide:
-                at = wide.searchsorted(members)
-                params[..., at] = params[..., at] @ inverse
-        params /= self.scales[wide]
+        params = self.unrotate(wide, params) / self.scales[wide]
         if self.intercept is not None:
             moved = self.shift * shift - params @ self.centres[wide]
             params[..., wide.searchsorted(self.intercept)] += moved / self.scales[self.intercept]
         return wide, params
+
+    def unrotate(self, columns: Array, coef: Array) -> Array:
+        """Undo the groups' orthonormalization in rows of `coef`. `columns` holds groups whole."""
+        present = np.zeros(self.p, bool)
+        present[columns] = True
+        for members, inverse in self._rotations:
+            if present[members[0]]:
+                at = columns.searchsorted(members)
+                coef[..., at] = coef[..., at] @ inverse
+        return coef
 
     def params(self, coef: Array) -> Array:
         """Return a full vector of coefficients on the data's own scale."""

@@ -46,7 +46,7 @@ class Space:
         self.engine, self.loss, problem = engine, engine.loss, engine.problem
         forced = np.flatnonzero(null.coef)
         self.null = Subset(frozenset(), forced, null.coef[forced], null.loss)
-        self.perfect = max(perfect, 1e-9 * null.loss if self.loss.saturates else 0.0)
+        self.perfect = max(perfect, self.loss.saturation(null.loss, 1e-9), 0.0)
         heads = problem.layout["head"][candidates]
         _, units, self.widths = np.unique(heads, return_inverse=True, return_counts=True)
         #: The candidate columns unit by unit, where each unit starts, and each column's unit.
@@ -92,7 +92,9 @@ class Space:
     def basis(self, units: Iterable[int]) -> Array:
         """Return the `columns` of `units` that no earlier ones span."""
         columns = self.columns(units)
-        return columns if self.has_full_rank else columns[independent(self.gram(columns))]
+        if self.has_full_rank or independent(self.gram(columns)).all():
+            return columns
+        return self.engine.problem.basis(columns).columns
 
     def spread(self, subset: Subset) -> Array:
         """Return the coefficients of all columns."""

@@ -22,7 +22,7 @@ class Region:
     def __init__(self, task: Task, kind: str) -> None:
         mle, loss = task.mle, task.loss
         rank = 0 if mle is None else len(task.usable) - len(mle.aliased)
-        if mle is None or rank >= loss.nobs:
+        if mle is None or rank >= loss.sample_size:
             raise ValueError(
                 "A confidence region needs more rows than columns. "
                 'Screen the columns first with screen=True, or use tune="auto".'
@@ -71,7 +71,7 @@ class Region:
 
 def implied_level(task: Task, fit: Fit, rule: Rule | None) -> float:
     """Return the level whose region has `fit` on its boundary; NaN where there is no region."""
-    if task.screened_from or len(task.usable) >= task.loss.nobs or not len(task.usable):
+    if task.screened_from or len(task.usable) >= task.loss.sample_size or not len(task.usable):
         return math.nan
     region = Region(task, rule.kind if isinstance(rule, ConfidenceRegion) else "lr")
     return float(region.level(region.statistic(fit)))

@@ -81,7 +81,7 @@ class Criterion(Rule):
 
     def max_size(self, task: Task) -> float:
         """Return the guard against saturation, where D falls without bound."""
-        n, p = task.loss.nobs, task.n_candidates + len(task.forced)
+        n, p = task.loss.sample_size, task.n_candidates + len(task.forced)
         guard, events = math.inf, task.loss.effective_nobs
         if p - (task.problem.intercept is not None) >= n:
             guard = n // math.log(max(n, 3))
@@ -107,7 +107,7 @@ class Criterion(Rule):
 
     def resolution(self, task: Task, score: Array) -> float:
         """Return the difference of scores that the solver's tolerance could explain."""
-        return 1e-6 + 1e-9 * task.loss.nobs + 1e-12 * float(np.abs(score).min())
+        return 1e-6 + 1e-9 * task.loss.sample_size + 1e-12 * float(np.abs(score).min())
 
     def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
         """Score each fit."""
@@ -192,7 +192,7 @@ class EBIC(Criterion):
         if not isinstance(self.gamma, str):
             return self.gamma
         log_p = math.log(max(task.n_candidates, 1))
-        return min(max(2 - math.log(task.loss.nobs) / log_p, 0.0), 1.0) if log_p else 0.0
+        return min(max(2 - math.log(task.loss.sample_size) / log_p, 0.0), 1.0) if log_p else 0.0
 
     def adapt(self, task: Task) -> Rule:
         """Return GCV for an automatically tuned ridge, which drops no column."""
@@ -226,7 +226,8 @@ class Cp(Criterion):
     def score(self, task: Task, losses: Array, size: Array) -> Array:
         """Return Cp."""
         dispersion = task.scale or task.pilot_dispersion()
-        return 2 * task.loss.total * losses / dispersion + 2 * size - task.loss.nobs
+        loss = task.loss
+        return 2 * loss.total * (losses + loss.floor) / dispersion + 2 * size - loss.sample_size
 
 
 @dataclass(frozen=True)
@@ -247,8 +248,8 @@ class GCV(Criterion):
 
     def score(self, task: Task, losses: Array, size: Array) -> Array:
         """Return GCV for fits of these effective sizes."""
-        left = 1 - size / task.loss.nobs
-        losses = np.maximum(losses, exact_loss(task))
+        left = 1 - size / task.loss.sample_size
+        losses = np.maximum(losses, exact_loss(task)) + task.loss.floor
         if task.loss.shift_invariant:  # minus the log partial likelihood itself, as in Zhang and Lu
             losses = task.deviance(losses) / task.deviance.factor
         return np.where(left > 1e-6, losses / np.maximum(left, 1e-6) ** 2, np.inf)

@@ -69,8 +69,13 @@ class CV(Rule):
 
     def adapt(self, task: Task) -> Rule:
         """Refuse, before any fitting, folds that cannot be fitted."""
-        self.split(task.problem.sample)
+        self.split(self._dealt(task))
         return self
+
+    def _dealt(self, task: Task) -> Sample:
+        """Return the data in the form that is dealt into folds."""
+        sample = task.problem.sample
+        return sample.by_units() if isinstance(self.folds, int) else sample
 
     def split(self, sample: Sample) -> list[Fold]:
         """Return the folds."""
@@ -97,7 +102,7 @@ class CV(Rule):
 
     def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
         """Return the mean held-out deviance of each fit, and its standard error."""
-        sample, controls = task.problem.sample, task.controls
+        sample, controls = self._dealt(task), task.controls
         work = partial(_score_fold, task.repeat, sample, grid, (fits.branch, fits.step))
         folds = self.split(sample)
         found = run_all(work, folds, controls.n_jobs, "folds", controls.progress, "threads")
@@ -184,11 +189,17 @@ def _random_labels(sample: Sample, count: int, rng: np.random.Generator) -> Arra
     _check_enough(units, "rows" if sample.clusters is None else "clusters", count)
     order = rng.permutation(units)
     if classes is not None:
-        share = np.bincount(unit, classes) / np.bincount(unit)
+        sizes = sample.loss.shares / sample.loss.weights * _frequencies(sample)
+        total = np.maximum(np.bincount(unit, sizes), 1e-300)
+        share = np.round(np.bincount(unit, classes * sizes) / total, 9)
         order = order[np.argsort(share[order], kind="stable")]
     labels = np.empty(units, int)
     labels[order] = np.arange(units) % count
     return labels[unit]
+
+
+def _frequencies(sample: Sample) -> Array | float:
+    return 1.0 if sample.loss.counts is None else sample.loss.counts
 
 
 def _from_counts(sample: Sample, count: int, rng: np.random.Generator) -> list[Fold]:

@@ -11,15 +11,17 @@ from penreg._typing import Array
 from penreg.losses.base import Deviance
 from penreg.losses.glm import GLMLoss
 from penreg.losses.robust import RobustLoss
-from penreg.penalties import Lasso, Ridge
+from penreg.penalties import TLP, Lasso, Ridge
 from penreg.solvers.engine import Engine
 from penreg.solvers.path import Fit
 from penreg.solvers.problem import Problem, Sample
 from penreg.tuning.criteria import EBIC, exact_loss
 from penreg.tuning.cross_validation import CV
+from penreg.tuning.finite import firth_fit, runaway
 from penreg.tuning.search import single, tune
 from penreg.tuning.task import Task
 
+_MOST_SELECTIONS = 8
 _ILL_CONDITIONED = 1e6  # of the standardized information
 
 
@@ -61,7 +63,7 @@ class Pilot:
         """The pilot fit."""
         task = self.task
         p = len(task.usable) - (task.problem.intercept is not None)
-        if self.unpenalized or p <= task.loss.nobs / 2 or not task.n_penalized:
+        if self.unpenalized or p <= task.loss.sample_size / 2 or not task.n_penalized:
             mle = task.mle
             if mle is not None and (self.unpenalized or mle.converged or not task.n_penalized):
                 return mle
@@ -99,10 +101,9 @@ class Pilot:
         """Return an adaptive penalty's initial estimate, its source, and any separated columns."""
         task, separated = self.task, np.empty(0, int)
         if source == "lasso" or (source == "auto" and task.is_wide):
-            sample = task.problem.sample
-            units = (
-                len(sample.loss.y) if sample.clusters is None else len(np.unique(sample.clusters))
-            )
+            sample = task.problem.sample.by_units()
+            labels = sample.clusters
+            units = int(sample.loss.nobs) if labels is None else len(np.unique(labels))
             return tune(task, CV(min(10, max(units, 2))), None).fit.coef, "lasso", separated
         if source != "ridge":
             mle = task.mle
@@ -110,16 +111,21 @@ class Pilot:
                 raise ValueError(
                     'initial="mle" needs more rows than columns. Use initial="lasso" or "ridge".'
                 )
-            if mle is not None:
-                separated = mle.separated
-                if source == "mle" or (mle.converged and self._is_well_conditioned(mle)):
-                    return mle.coef, "mle", separated
+            if mle is not None and source == "mle" and len(mle.separated):
+                return firth_fit(task, mle).coef, "firth", mle.separated
+            if mle is not None and (source == "mle" or self._is_sound(mle)):
+                return mle.coef, "mle", separated
         # A mild ridge: its prior carries as much information as one row for each column.
-        lam = float(task.loss.curvature(task.null_eta).sum()) * len(task.usable) / task.loss.nobs
+        lam = (
+            float(task.loss.curvature(task.null_eta).sum())
+            * len(task.usable)
+            / task.loss.sample_size
+        )
         return single(replace(task, penalty=Ridge()), lam).fit.coef, "ridge", separated
 
-    def _is_well_conditioned(self, mle: Fit) -> bool:
-        if len(mle.aliased):
+    def _is_sound(self, mle: Fit) -> bool:
+        """Whether the unpenalized fit is finite, well conditioned and not nearly separated."""
+        if len(mle.aliased) or not mle.converged or len(runaway(self.task, mle)[1]):
             return False
         values = np.linalg.eigvalsh(self.task.problem.gram_of(self.task.usable))
         return not len(values) or bool(values[0] * _ILL_CONDITIONED > values[-1])
@@ -142,7 +148,7 @@ def fix_nuisance(problem: Problem, weights: Array, unpenalized: bool) -> Pilot:
         pilot.zero_scale = scale == 0
         return pilot
     if isinstance(loss, GLMLoss) and loss.lacks_nuisance:
-        loss = loss.with_best_alpha(np.full(problem.n, loss.start()))
+        loss = null = loss.with_best_alpha(np.full(problem.n, loss.start()))
         for turn in range(100):
             pilot, alpha = pilot_of(loss), loss.shape or 0.0
             loss = loss.with_best_alpha(pilot.eta)
@@ -151,4 +157,31 @@ def fix_nuisance(problem: Problem, weights: Array, unpenalized: bool) -> Pilot:
                 pilot.fit.lam and turn == 2
             ):
                 break
+        if not unpenalized and pilot.task.n_penalized:
+            # The pilot's alpha is too small and the null model's too large; either can stick.
+            ends = (_alpha_of_selection(problem, weights, start) for start in (loss, null))
+            loss = min(ends, key=lambda end: end[0])[1]
     return pilot_of(loss)
+
+
+def _alpha_of_selection(problem: Problem, weights: Array, loss: GLMLoss) -> tuple[float, GLMLoss]:
+    """Select by the default TLP and estimate alpha on those columns, in turns, until they stay.
+
+    Returns that model's score, and the loss with its alpha.
+    """
+    seen: set[bytes] = set()
+    rule = EBIC("auto")
+    while True:
+        task = plain_lasso(Engine(problem, loss), weights)
+        task.penalty = TLP().with_default_tau(1.0)
+        fit = tune(task, rule, None).fit
+        kept = np.flatnonzero(fit.coef)
+        if kept.tobytes() in seen or len(seen) == _MOST_SELECTIONS:
+            least = task.engine.unpenalized(kept).loss
+            return float(rule.score(task, np.array(least), np.array(len(kept)))), loss
+        seen.add(kept.tobytes())
+        for _ in range(100):
+            engine, alpha = Engine(problem, loss), loss.shape or 0.0
+            loss = loss.with_best_alpha(engine.predict(engine.unpenalized(kept).coef))
+            if math.isclose(loss.shape or 0.0, alpha, rel_tol=1e-9):
+                break

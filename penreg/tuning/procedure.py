@@ -10,13 +10,13 @@ import numpy as np
 from penreg._typing import Array
 from penreg.losses.base import Deviance
 from penreg.losses.glm import GLMLoss
-from penreg.losses.robust import RobustLoss
 from penreg.penalties import TLP, Lasso, Penalty
 from penreg.solvers.engine import Engine
 from penreg.solvers.problem import Problem, Sample
 from penreg.tuning import search
 from penreg.tuning.base import Rule
 from penreg.tuning.criteria import BIC
+from penreg.tuning.finite import firth_fit, made_finite
 from penreg.tuning.methods import task_class
 from penreg.tuning.pilot import Pilot, fix_nuisance, plain_lasso
 from penreg.tuning.screening import Screen
@@ -47,6 +47,8 @@ class Recipe:
     lam_min_ratio: float | None = None
     #: End with an unpenalized fit of the selected columns.
     refit: bool = False
+    #: Give Firth's estimates, whether or not the others are finite.
+    firth: bool = False
 
     @property
     def is_unpenalized(self) -> bool:
@@ -64,15 +66,23 @@ class Recipe:
         weights[kept] = np.where(self.weights[kept] == 0, 0.0, 1.0)
         controls = Controls(n_jobs=self.controls.n_jobs)
         return Recipe(
-            self.penalty, BIC(), weights, np.zeros(1), scale=self.scale, controls=controls
+            self.penalty,
+            BIC(),
+            weights,
+            np.zeros(1),
+            None,
+            None,
+            self.scale,
+            controls,
+            firth=self.firth,
         )
 
 
 def prepare(sample: Sample, recipe: Recipe) -> Task:
     """Standardize and screen, and fix what must stay fixed along the path."""
-    if isinstance(sample.loss, RobustLoss) and recipe.scale is not None:
-        sample = replace(sample, loss=replace(sample.loss, scale=float(recipe.scale)))
-        recipe = replace(recipe, scale=None)
+    if recipe.scale is not None:
+        scaled, dispersion = sample.loss.with_scale(recipe.scale)
+        sample, recipe = replace(sample, loss=scaled), replace(recipe, scale=dispersion)
     problem = Problem(sample, recipe.weights, recipe.groups)
     weights, screened_from = np.where(problem.usable, recipe.weights, math.inf), None
     if recipe.screen is not None:
@@ -140,8 +150,8 @@ def _set_initial(task: Task, pilot: Pilot) -> None:
         task.initial_source = "given"
 
 
-def run(sample: Sample, recipe: Recipe) -> Choice:
-    """Fit, and tune whatever the recipe leaves open."""
+def run(sample: Sample, recipe: Recipe, finite: bool = True) -> Choice:
+    """Fit, and tune whatever the recipe leaves open. With `finite`, mend a fit that runs away."""
     if isinstance(recipe.rule, PValue) and recipe.search in (None, "best"):
         raise ValueError(ONLY_STEPWISE)
     task, lams = prepare(sample, recipe), recipe.lams
@@ -152,14 +162,18 @@ def run(sample: Sample, recipe: Recipe) -> Choice:
     else:
         choice = search.tune(task, recipe.rule, lams, recipe.n_lam, recipe.lam_min_ratio)
     if recipe.refit:
-        return run(sample, recipe.on_columns(task.problem.kept(choice.fit.coef)))
+        return run(sample, recipe.on_columns(task.problem.kept(choice.fit.coef)), finite)
+    if recipe.firth:
+        choice.fit = firth_fit(task, replace(choice.fit, separated=np.empty(0, int)))
+    elif finite:
+        choice.fit = made_finite(task, choice.fit)
     return choice
 
 
 def whole_path(sample: Sample, recipe: Recipe) -> Solved:
     """Solve the recipe's grid, and choose nothing."""
     if recipe.search:  # the rule steers the search, and says how far its path goes
-        solved = run(sample, replace(recipe, refit=False)).solved
+        solved = run(sample, replace(recipe, refit=False, firth=False), finite=False).solved
         assert solved is not None
         return solved.completed()
     task, default = prepare(sample, recipe), recipe.lams is None

@@ -36,7 +36,7 @@ class Screen:
 
     def survivors(self, task: Task) -> Array:
         """Mark the columns that pass."""
-        n, layout = task.loss.nobs, task.problem.layout
+        n, layout = task.loss.sample_size, task.problem.layout
         keep = self.keep or max(int(n / math.log(max(n, 3))), 1)
         if keep >= task.n_penalized:
             return task.weights < math.inf

@@ -83,10 +83,10 @@ def single(task: Task, lam: float) -> Choice:
     """Fit at one `lam` and one shape."""
     controls, grid = task.controls, np.array([[lam]])
     if lam == 0:
-        if len(task.usable) > task.loss.nobs:
+        if len(task.usable) > task.loss.sample_size:
             raise ValueError(
                 f"An unpenalized fit of {len(task.usable):,} columns needs at least as many rows, "
-                f"but there are {task.loss.nobs:,g}. Leave lam out, or give a positive one."
+                f"but there are {task.loss.sample_size:,g}. Leave lam out, or give a positive one."
             )
         fit = task.engine.unpenalized(task.usable, None, controls.maxiter, controls.tol)
     else:

@@ -9,7 +9,6 @@ from scipy import special
 
 from penreg._options import number
 from penreg._typing import Array
-from penreg.losses.glm import GLMLoss
 from penreg.solvers.path import Fits
 from penreg.solvers.subset_steps import Judge
 from penreg.solvers.subsets import Subset
@@ -105,8 +104,7 @@ def _test(task: Task, coef: Array, fall: float, df: int) -> tuple[float, float]:
     loss = task.loss
     if df <= 0 or fall <= 0:
         return 1.0, 0.0
-    # Sampling weights, unlike a GLM's, carry no information in their sum.
-    ratio = 2 * (loss.total if isinstance(loss, GLMLoss) else loss.nobs) * fall / df
+    ratio = 2 * loss.total * fall / df
     if task.known_scale or (task.scale is None and not loss.needs_dispersion):
         ratio /= task.scale or 1.0
         return float(special.chdtrc(df, df * ratio)), ratio

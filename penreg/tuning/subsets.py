@@ -72,7 +72,7 @@ class SubsetTask(Task):
     @property
     def max_size(self) -> int:
         """The most coefficients of a fit on the path."""
-        most = BIC().max_size(self) if self.is_wide else self.loss.nobs
+        most = BIC().max_size(self) if self.is_wide else self.loss.sample_size
         return int(min(most, self.space.null.size + len(self.space.candidates)))
 
     def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:
@@ -96,7 +96,11 @@ class SubsetTask(Task):
         kept = np.flatnonzero(fit.coef)
         if self.space.has_full_rank or len(kept) >= self.problem.n - 1:
             return kept[:0]
-        return Moves(self.space, Subset(units, kept, fit.coef[kept], fit.loss)).spanned()
+        near = Moves(self.space, Subset(units, kept, fit.coef[kept], fit.loss)).spanned()
+        if len(near) > _REACH:
+            return near
+        # Nearly spanned, as a high power of a year is, is not spanned.
+        return near[[j not in self.problem.basis(np.append(kept, j)).columns for j in near]]
 
     def choose(self) -> Choice:
         """Search, and choose by the task's rule."""
@@ -231,16 +235,16 @@ class Stepwise(SubsetTask):
         space, loss = self.space, self.loss
         if self.direction == "forward":
             return None
-        if len(self.usable) + loss.shift_invariant > loss.nobs - 1:
+        if len(self.usable) + loss.shift_invariant > loss.sample_size - 1:
             if self.direction == "both":
                 return None
             raise ValueError(
                 f"A backward search starts from the full model, whose {len(self.usable):,} columns "
-                f"need more than the {loss.nobs:,g} rows that it is fitted to. "
+                f"need more than the {loss.sample_size:,g} rows that it is fitted to. "
                 'Use search="forward" or "both", or screen=True.'
             )
         full = space.fit(frozenset(range(len(space))))
-        separated = loss.saturates and full.loss <= 1e3 * space.perfect
+        separated = full.loss <= loss.saturation(space.null.loss, 1e-6)
         return None if separated and self.direction == "both" else full
 
     @cached_property
@@ -275,7 +279,9 @@ class Stepwise(SubsetTask):
         """The steps that the judge approves of."""
         assert self._judge is not None
         kinds = {"forward": [True], "backward": [False], "both": [False, True]}[self.direction]
-        walk = Walk(self.space, self._margins, min(self.rule.max_size(self), self.loss.nobs - 1))
+        walk = Walk(
+            self.space, self._margins, min(self.rule.max_size(self), self.loss.sample_size - 1)
+        )
         return self._follow(walk.judged(self._start, kinds, self._judge))
 
     def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:

@@ -1,9 +1,10 @@
 """A fully specified penalized problem: its grid, its path and its final fit."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -14,7 +15,7 @@ from penreg.losses.base import Deviance, Loss
 from penreg.losses.robust import RobustLoss
 from penreg.penalties import Penalty, kernels
 from penreg.penalties.base import slopes
-from penreg.solvers.engine import NO_START, REQUIRED, Engine, Surface, free_rules
+from penreg.solvers.engine import AIM, NO_START, REQUIRED, Engine, Surface, free_rules
 from penreg.solvers.grid import fill_gaps, first_lam
 from penreg.solvers.linear import independent, reduce_ridge
 from penreg.solvers.path import MAX_STEPS, SMALL, Fit, Fits, Job, Limits, solve_path
@@ -114,7 +115,7 @@ class Task:
     @property
     def is_wide(self) -> bool:
         """Whether there are as many columns as observations, the intercept aside."""
-        return len(self.usable) - (self.problem.intercept is not None) >= self.loss.nobs
+        return len(self.usable) - (self.problem.intercept is not None) >= self.loss.sample_size
 
     @cached_property
     def null(self) -> Fit:
@@ -133,7 +134,7 @@ class Task:
     @cached_property
     def mle(self) -> Fit | None:
         """The unpenalized fit of all usable columns; None where they outnumber the rows."""
-        return None if len(self.usable) > self.loss.nobs else self.engine.mle(self.usable)
+        return None if len(self.usable) > self.loss.sample_size else self.engine.mle(self.usable)
 
     @cached_property
     def null_eta(self) -> Array:
@@ -188,6 +189,11 @@ class Task:
         return np.einsum("ji,ji,i->j", columns.data, columns.data, weights)[columns.position]
 
     @cached_property
+    def _mean_curvature(self) -> float:
+        """The mean working weight at the null fit."""
+        return float(self.loss.curvature(self.null_eta).sum())
+
+    @cached_property
     def _rules(self) -> list[Array]:
         layout, units = self.problem.layout, self.problem.units(self.controls.standardize)
         initial = self.initial
@@ -200,6 +206,8 @@ class Task:
             rules["weight"] = self.weights * np.sqrt(layout["size"])
             rules["weight"][self.null.aliased] = math.inf
             self.penalty.fill(rules, units, initial, shape)
+            if self.loss.has_units and not shared:  # a knot is lam, in the units of a coefficient
+                rules["knot"] /= self._mean_curvature
             found.append(rules)
         return found
 
@@ -236,6 +244,8 @@ class Task:
             pull = np.where(rules["sign"] * self._gradient > 0, self.pull.min(), self.pull)
             if self.is_ridge and (self.loss.is_quadratic or isinstance(self.loss, RobustLoss)):
                 pull /= self.engine.reference  # a ridge's lam has not the response's units
+            elif self.is_ridge and self.loss.has_units:
+                pull *= self._mean_curvature / self.engine.reference
             form = self.penalty.form(shape)
             tops.append(first_lam(rules, form, pull, lambda: self._curvatures, quadratic))
         # At lam_max itself, LAD's null model only ties with another.
@@ -259,14 +269,14 @@ class Task:
     def saturation(self, default_grid: bool) -> Limits:
         """Return where a path ends. On a user's grid, only where estimates cease to be finite."""
         loss, concave = self.loss, not self.penalty.convex
-        ends = loss.saturates and (default_grid or concave)
-        rank, size = self.problem.n - loss.shift_invariant, math.inf
+        rank, size = math.ceil(loss.sample_size) - loss.shift_invariant, math.inf
         if default_grid and not self.has_ridge and len(self.usable) > rank:
             size = rank - 1
         if loss.saturates and concave and self.n_penalized > loss.effective_nobs:
             # With columns to spare, an unshrunk fit past this size runs away to separation.
             size = min(size, len(self.forced) + max(loss.effective_nobs / 2, 10))
-        return Limits(size, 1e-3 * self.null.loss if ends else -math.inf)
+        ends = default_grid or concave
+        return Limits(size, loss.saturation(self.null.loss, 1e-3) if ends else -math.inf)
 
     def path(self, grid: Array, limits: Limits) -> Fits:
         """Solve on a grid."""
@@ -354,9 +364,31 @@ class Task:
                 break
             aliased += dropped
             fit = self.solve_near(fit, fit.lam)
+        self._polish(fit)
         fit.aliased = np.array([j for j in sorted(set(aliased)) if fit.coef[j] == 0], int)
         fit.separated = self.separated(fit)
         return fit
+
+    def _polish(self, fit: Fit) -> None:
+        """Recover the digits that descent on the Gram matrix of ill-conditioned columns loses."""
+        kept, loss = np.flatnonzero(fit.coef), self.exact_surface.loss
+        if loss is not self.loss or not loss.is_smooth or (self.has_ridge and fit.lam):
+            return
+        if len(kept) >= self.problem.n or self.problem.layout["size"][kept].max(initial=1) > 1:
+            return
+        basis, pull = self.problem.basis(kept), self.slopes(fit, kept) * np.sign(fit.coef[kept])
+        if basis.back is None or len(basis.columns) < len(kept):
+            return
+        coef, slope = basis.from_columns(fit.coef[kept]), basis.back @ pull
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            for _ in range(6):
+                gradient = basis.data @ loss.evaluate(coef @ basis.data)[1] + slope
+                coef = coef - np.linalg.solve(loss.hessian(coef @ basis.data, basis.data), gradient)
+            twin = replace(fit, coef=fit.coef.copy(), loss=loss.value(coef @ basis.data))
+            twin.coef[kept] = basis.to_columns(coef)
+            same = np.allclose(self.slopes(twin, kept) * np.sign(twin.coef[kept]), pull, 1e-9, 0)
+            if same and np.abs(gradient).max() < AIM * self.engine.reference:
+                fit.coef, fit.loss = twin.coef, twin.loss
 
     def separated(self, fit: Fit) -> Array:
         """Return the columns of `fit` that no penalty keeps from running to infinity."""
@@ -371,6 +403,8 @@ class Task:
             kept = kept[np.argsort(self.weights[kept] > 0, kind="stable")]
             gram = self.problem.gram_of(kept)
             keep = independent(gram)
+            if not keep.all():  # the columns themselves tell more than their Gram matrix
+                keep = np.isin(kept, self.problem.basis(kept).columns)
             if keep.all():
                 return dropped
             last = int(np.argmin(keep))

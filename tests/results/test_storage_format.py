@@ -88,7 +88,7 @@ def test_a_file_is_json_and_arrays(tmp_path):
 LABELS = "names intercept labelled term_names term_sizes term_columns"
 EXPRESSION = "code columns bare stateful opaque mixes_rows recipes learnt"
 LAYOUT = {
-    "": "format type record penalty tune implied_level path call model",
+    "": "format type record penalty tune use_t implied_level path call model",
     "record": """labels encoder kind response_name formula nobs n_missing n_weightless needs params
         kept cov_root cov_type n_clusters dispersion size llf aic bic lam selector shape method
         tuned_by score converged kkt facts notes""",
@@ -107,7 +107,7 @@ LAYOUT = {
     "path/chosen": "row lam shape",
     "path/table": "lam shape size df llf aic bic ebic converged",
     "call": """penalty rule screen weights lams groups scale search n_lam lam_min_ratio refit
-        standardize method maxiter tol n_jobs progress cov_type clusters""",
+        standardize method maxiter tol n_jobs progress cov_type clusters use_t firth""",
     "model": """kind options labels encoder exog response response_name success rows strata_labels
         n_missing n_weightless formula n_given index positions""",
     "model/labels": LABELS,
@@ -154,7 +154,7 @@ def test_the_keys_of_a_state(model):
         (Expression, _state._EXPRESSION, "_live"),
         (Recipe, _state._RECIPE, "penalty rule screen controls"),
         (Controls, _state._CONTROLS, ""),
-        (Source, (), "model recipe cov_type clusters"),
+        (Source, (), "model recipe cov_type clusters use_t"),
         (Trace, _state._TRACE, ""),
     ],
 )

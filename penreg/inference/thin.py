@@ -1,0 +1,234 @@
+"""Find the coefficients for which the sandwich has too little to go on, and mend their errors.
+
+If the model is right, a coefficient's sandwich variance is about its true variance times
+`bias * chi2(df) / df`. Both numbers follow from how its information is spread over the
+independent units. They give the true size of its 5% test, by which it counts as thin.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from penreg._typing import Array
+from penreg.losses.base import Loss, chunks
+from penreg.solvers.linear import square_root
+
+_Z = float(special.ndtri(0.975))
+#: Above the first size an error may not be under this share of the model's; above the second,
+#: not under the model's at all.
+THIN, _SHARE, VERY_THIN = 0.07, 0.8, 0.12
+#: Clusters get the jackknife above `THIN` if they are fewer than this, and else above this size.
+_FEW_CLUSTERS, _THIN_AMONG_MANY = 30, 0.09
+_EXACT = 1e-8  # what a unit that fits itself has left of its residual
+_NONE = np.empty(0, int)
+
+
+class Repair(NamedTuple):
+    """Columns whose errors were raised, and those whose tests still reject too often."""
+
+    to_model: Array = _NONE
+    to_jackknife: Array = _NONE
+    doubtful: Array = _NONE
+    #: Columns whose errors are too small, in a sandwich that the user has asked for by name.
+    too_small: Array = _NONE
+
+    def among(self, columns: Array) -> "Repair":
+        """Turn places among `columns` into the columns themselves."""
+        return Repair(*(columns[places] for places in self))
+
+    def left_undone(self) -> "Repair":
+        """Return the report for errors that stay as they were."""
+        return Repair(too_small=np.union1d(self.too_small, self.doubtful))
+
+
+def cluster_totals(loss: Loss, eta: Array, data: Array, clusters: Array) -> Array:
+    """Return the total score of each cluster, one row a column."""
+    totals = np.zeros((len(data), int(clusters.max()) + 1))
+    for rows, scores in loss.row_scores(eta, data):
+        _add_by_label(totals, clusters[rows], scores)
+    return totals
+
+
+def _add_by_label(totals: Array, labels: Array, values: Array) -> None:
+    present, codes = np.unique(labels, return_inverse=True)
+    for total, value in zip(totals, values, strict=True):
+        total[present] += np.bincount(codes, value)
+
+
+def _size(bias: Array, df: Array) -> Array:
+    return 2 * special.stdtr(np.clip(np.nan_to_num(df), 0.01, 1e6), -_Z * np.sqrt(bias))
+
+
+class Support:
+    """What the units of one fit can say of each coefficient's variance.
+
+    The work is done in *white* coordinates, in which the information is the identity.
+    """
+
+    def __init__(
+        self,
+        loss: Loss,
+        eta: Array,
+        data: Array,
+        ridge: Array,
+        contrasts: Array,
+        labels: Array | None,
+        clustered: bool,
+        corrected: bool,
+    ) -> None:
+        """`coef @ contrasts` are the coefficients to judge, and `labels` the rows' units.
+
+        With `clustered`, the model's variance does not hold. With `corrected`, the sandwich
+        allows for the leverage of rows, or for the number of clusters.
+        """
+        self.loss, self.eta, self.data, self.labels = loss, eta, data, labels
+        self.ridge, self.contrasts = ridge, contrasts
+        self.clustered, self.corrected = clustered, corrected
+        self._rows = loss.working_rows(eta, data)
+        parts = map(self._rows, chunks(data))
+        self._gram = sum((part @ part.T for part in parts), np.diag(ridge))
+        scale = np.sqrt(np.maximum(self._gram.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(self._gram / scale / scale[:, None])
+        self.whiten = (vectors / np.sqrt(np.maximum(values, 1e-15))).T / scale
+        directions = self.whiten @ contrasts
+        self.directions = directions / np.linalg.norm(directions, axis=0)
+
+    def _white(self, rows: Array | slice) -> Array:
+        return self.whiten @ self._rows(rows)
+
+    def _sizes_by_unit(self) -> Array:
+        """Return each coefficient's size, where the model holds within the units."""
+        sums = np.zeros((3, len(self.data)))
+        if self.labels is None:
+            for rows, shares, leverage in self._shares(sums[2]):
+                copies = 1.0 if self.loss.counts is None else self.loss.counts[rows]
+                sums += self._tally(shares, leverage / copies, copies, self.corrected)
+        else:
+            shares, leverage = self._shares_by_label(sums[2])
+            sums += self._tally(shares, leverage, 1.0, False)
+        total = np.maximum(sums[0], 1e-300)
+        return _size(sums[1] / total, 2 * total**2 / np.maximum(sums[2], 1e-300))
+
+    def _shares(self, tails: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Yield rows' shares in each variance, and leverages; add their kurtosis to `tails`."""
+        kurtosis, loss = self.loss.kurtosis(self.eta), self.loss
+        if kurtosis is not None and loss.counts is not None:
+            kurtosis = kurtosis / loss.counts
+        for rows in chunks(self.data):
+            white = self._white(rows)
+            shares = (self.directions.T @ white) ** 2
+            if loss.sampling is not None:
+                shares *= loss.sampling[rows]
+            if kurtosis is not None:
+                tails += shares**2 @ kurtosis[rows]
+            yield rows, shares, np.einsum("ji,ji->i", white, white)
+
+    def _shares_by_label(self, tails: Array) -> tuple[Array, Array]:
+        assert self.labels is not None
+        totals = np.zeros((len(self.data) + 1, int(self.labels.max()) + 1))
+        for rows, shares, leverage in self._shares(tails):
+            _add_by_label(totals, self.labels[rows], np.vstack([shares, leverage]))
+        return totals[:-1], totals[-1]
+
+    def _tally(
+        self, shares: Array, leverage: Array, copies: Array | float, corrected: bool
+    ) -> Array:
+        """Return units' part of the true variance, and of the sandwich's mean and variance."""
+        left = np.maximum(1 - leverage, _EXACT)
+        # The sandwich gives a row that fits itself its model-based share, which does not vary.
+        modelled = (left == _EXACT) & (self.labels is None and not self.loss.shift_invariant)
+        mean = np.where(modelled, 1.0, 1 / left if corrected else left)
+        variance = np.where(modelled, 0.0, 2 / (left * copies))
+        return np.array([shares.sum(axis=1), shares @ mean, shares**2 @ variance])
+
+    @cached_property
+    def _by_cluster(self) -> tuple[Array, Array, list[tuple[int, Array, Array]]]:
+        """Return the sizes under the sandwich and the jackknife, and the clusters with leverage.
+
+        Such a cluster comes with the eigenvalues and vectors of its information.
+        """
+        assert self.labels is not None
+        tails = np.zeros(len(self.data))
+        shares, traces = self._shares_by_label(tails)
+        lost, parts = np.zeros(shares.shape), []
+        order = np.argsort(self.labels, kind="stable")
+        bounds = np.searchsorted(self.labels[order], np.arange(len(traces) + 1))
+        for cluster in np.flatnonzero(traces > 0.01):
+            values, vectors = _spectrum(self._white(order[bounds[cluster] : bounds[cluster + 1]]))
+            own = values[:, None] * (vectors.T @ self.directions) ** 2
+            lost[:, cluster] = values @ own / np.maximum(own.sum(axis=0), 1e-300)
+            parts.append((cluster, values, vectors))
+        left, total = np.maximum(1 - lost, _EXACT), np.maximum(shares.sum(axis=1), 1e-300)
+        df = 2 * total**2 / np.maximum(tails + 2 * (shares**2 / left).sum(axis=1), 1e-300)
+        factor = len(traces) / (len(traces) - 1) if self.corrected else 1.0
+        plain = _size(factor * (shares * left).sum(axis=1) / total, df)
+        return plain, _size((shares / left).sum(axis=1) / total, df), parts
+
+    def _jackknife(self, inverse: Array, dispersion: float) -> Array:
+        """Return the root of the covariance that leaves out one cluster at a time."""
+        assert self.labels is not None
+        totals = self.whiten @ cluster_totals(self.loss, self.eta, self.data, self.labels)
+        modelled = []
+        for cluster, values, vectors in self._by_cluster[2]:
+            exact = 1 - values < _EXACT
+            gain = np.where(exact, 0.0, values / np.maximum(1 - values, _EXACT))
+            totals[:, cluster] += vectors @ (gain * (totals[:, cluster] @ vectors))
+            modelled.append(vectors[:, exact] * np.sqrt(dispersion / self.loss.total))
+        return np.hstack([totals, *modelled]).T @ self.whiten @ self._gram @ inverse
+
+    def _model(self, dispersion: float) -> Array:
+        """Return the root of the covariance that the model implies."""
+        loss = self.loss
+        information = loss.model_information(self.eta, self.data) + np.diag(self.ridge)
+        meat = loss.score_variance(self.eta, self.data) * dispersion / loss.total
+        return square_root(meat) @ np.linalg.pinv(information, 0.0, hermitian=True)
+
+    def _errors(self, root: Array) -> Array:
+        return np.linalg.norm(root @ self.contrasts, axis=0)
+
+    def _raise(self, root: Array, floor: Array, thin: Array) -> tuple[Array, Array]:
+        """Add to a covariance what it lacks of `floor`, where only `thin` coefficients feel it.
+
+        Returns the new root, and the coefficients whose errors rose.
+        """
+        basis = linalg.qr(self.directions[:, ~thin])[0][:, np.count_nonzero(~thin) :]
+        into = self._gram @ self.whiten.T @ basis
+        own, wanted = root @ into, floor @ into
+        values, vectors = np.linalg.eigh(wanted.T @ wanted - own.T @ own)
+        extra = (vectors * np.sqrt(np.maximum(values, 0.0))).T @ basis.T @ self.whiten
+        raised = np.vstack([root, extra])
+        return raised, np.flatnonzero(self._errors(raised) > 1.001 * self._errors(root))
+
+    def mend(self, root: Array, inverse: Array, dispersion: float) -> tuple[Array, Repair]:
+        """Return the sandwich's `root` with its thin parts raised, and what was done."""
+        before, repair = self._errors(root), Repair()
+        if self.clustered:
+            plain, sizes, _ = self._by_cluster
+            few = self.labels is not None and self.labels.max() + 1 < _FEW_CLUSTERS
+            thin = plain > (THIN if few else _THIN_AMONG_MANY)
+            if thin.any():
+                root, rose = self._raise(root, self._jackknife(inverse, dispersion), thin)
+                doubtful = np.flatnonzero(thin & (sizes > 0.08))
+                repair = Repair(to_jackknife=rose, doubtful=doubtful)
+            sizes = sizes * thin
+        else:
+            sizes = self._sizes_by_unit()
+        if (sizes > THIN).any():
+            model = self._model(dispersion)
+            least = np.select([sizes > VERY_THIN, sizes > THIN], [1.0, _SHARE])
+            short = self._errors(root) < least * self._errors(model)
+            if short.any():
+                root, rose = self._raise(root, model, short | (sizes > VERY_THIN))
+                repair = repair._replace(to_model=rose)
+        return root, repair._replace(too_small=np.flatnonzero(before < 0.5 * self._errors(root)))
+
+
+def _spectrum(white: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and vectors of `white @ white.T`, by its shorter side."""
+    if white.shape[1] >= len(white):
+        return np.linalg.eigh(white @ white.T)
+    vectors, singular, _ = np.linalg.svd(white, full_matrices=False)
+    return singular**2, vectors
