@@ -7,6 +7,7 @@ import argparse
 import warnings
 import zlib
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,12 @@ def few_clusters(kind, count, level, rng):
     return respond(kind, data, 0.5 * (data.z + rng.normal(size=count)[site]), rng, cluster="site")
 
 
+def few_treated(kind, treated, rng):
+    site = np.repeat(np.arange(40), 10)
+    data = pd.DataFrame({"x": 1.0 * (site < treated), "z": rng.normal(size=400), "site": site})
+    return respond(kind, data, 0.5 * (data.z + rng.normal(size=40)[site]), rng, cluster="site")
+
+
 def matched(sets, size, rng):
     x, z = rng.normal(size=(2, sets, size))
     case = np.argmax(0.7 * z + rng.gumbel(size=z.shape), axis=1)[:, None] == np.arange(size)
@@ -84,15 +91,12 @@ def designs():
         for rows in (2, 5, 12):
             yield "rare level", f"{kind}, {rows} of 100 rows", partial(rare_level, kind, rows)
     for kind in ("gaussian", "binomial", "poisson", "cox"):
-        for count, level in (
-            (5, "row"),
-            (5, "cluster"),
-            (12, "row"),
-            (12, "cluster"),
-            (30, "cluster"),
-        ):
+        for count, level in product((5, 12, 20, 30), ("row", "cluster")):
             name = f"{kind}, {count} clusters, x by {level}"
             yield "few clusters", name, partial(few_clusters, kind, count, level)
+        for treated in (3, 6, 10):
+            name = f"{kind}, {treated} of 40 clusters exposed"
+            yield "few clusters", name, partial(few_treated, kind, treated)
     for sets, size in ((15, 2), (40, 2), (150, 2), (30, 5), (100, 11)):
         yield "matched sets", f"{sets} sets of {size}", partial(matched, sets, size)
 

@@ -86,14 +86,7 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
         if rows is not None:
             eta, data = eta[rows], data[:, rows]
         units = "strata" if blocks is not labels else None if rows is None else "trials"
-        corrected = cov_type == "HC3" or (guarded and loss.corrects_small_samples)
-        if blocks is not None:
-            totals = cluster_totals(own, eta, data, blocks)
-            count = totals.shape[1]
-            meat = totals @ totals.T * (count / (count - 1) if loss.corrects_small_samples else 1)
-        else:
-            levered = corrected or (guarded and not loss.shift_invariant)
-            meat = _row_meat(own, eta, data, inverse if levered else None, corrected, dispersion)
+        meat = _meat(own, eta, data, inverse, blocks, cov_type, dispersion)
         if cov_type == "HC1":
             meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size)
         # Near separation the bread is huge, and rounding would leave the product indefinite.
@@ -101,6 +94,7 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
         if k == len(kept):  # a wide ridge has no coefficients to judge one by one
             contrasts = problem.unrotate(kept, back(np.eye(k)))
             clustered = labels is not None and not loss.is_independent(labels)
+            corrected = _is_corrected(loss, cov_type)
             support = Support(own, eta, data[:k], shrink, contrasts, blocks, clustered, corrected)
             mended, repair = support.mend(root, inverse, spread)
             root = mended if guarded else root
@@ -108,6 +102,29 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
     root = back(np.asarray(np.linalg.qr(root, mode="r")))
     root = problem.unstandardize(kept, root, shift=False)[1]
     return Covariance(root, dispersion, None, cov_type, units, repair.among(kept))
+
+
+def _is_corrected(loss: Loss, cov_type: str) -> bool:
+    return cov_type == "HC3" or (cov_type == "sandwich" and loss.corrects_small_samples)
+
+
+def _meat(
+    loss: Loss,
+    eta: Array,
+    data: Array,
+    inverse: Array,
+    blocks: Array | None,
+    cov_type: str,
+    dispersion: float,
+) -> Array:
+    """Sum the squared scores of the labelled `blocks` of rows, or else of the observations."""
+    if blocks is None:
+        corrected = _is_corrected(loss, cov_type)
+        levered = corrected or (cov_type == "sandwich" and not loss.shift_invariant)
+        return _row_meat(loss, eta, data, inverse if levered else None, corrected, dispersion)
+    totals = cluster_totals(loss, eta, data, blocks)
+    count = totals.shape[1]
+    return totals @ totals.T * (count / (count - 1) if loss.corrects_small_samples else 1)
 
 
 def _design(

@@ -17,11 +17,11 @@ from penreg.losses.base import Loss, chunks
 from penreg.solvers.linear import square_root
 
 _Z = float(special.ndtri(0.975))
-#: Above the first size an error may not be under this share of the model's; above the second,
-#: not under the model's at all.
-THIN, _SHARE, VERY_THIN = 0.07, 0.8, 0.12
-#: Clusters get the jackknife above `THIN` if they are fewer than this, and else above this size.
-_FEW_CLUSTERS, _THIN_AMONG_MANY = 30, 0.09
+#: Above each size, an error gives way to the model's if it is under the share of it given here.
+THIN, VERY_THIN, _SHARES = 0.07, 0.15, (0.8, 0.9)
+#: From this many clusters on, only a contrast between clusters is thin, and above this size; or
+#: one with fewer degrees of freedom than this.
+_MANY_CLUSTERS, _THIN_AMONG_MANY, _FEW_DF = 25, 0.075, 5
 _EXACT = 1e-8  # what a unit that fits itself has left of its residual
 _NONE = np.empty(0, int)
 
@@ -146,7 +146,7 @@ class Support:
 
     @cached_property
     def _by_cluster(self) -> tuple[Array, Array, list[tuple[int, Array, Array]]]:
-        """Return the sizes under the sandwich and the jackknife, and the clusters with leverage.
+        """Return what is thin, the sizes under the jackknife, and the clusters with leverage.
 
         Such a cluster comes with the eigenvalues and vectors of its information.
         """
@@ -156,7 +156,7 @@ class Support:
         lost, parts = np.zeros(shares.shape), []
         order = np.argsort(self.labels, kind="stable")
         bounds = np.searchsorted(self.labels[order], np.arange(len(traces) + 1))
-        for cluster in np.flatnonzero(traces > 0.01):
+        for cluster in np.flatnonzero(traces > 0.01).tolist():
             values, vectors = _spectrum(self._white(order[bounds[cluster] : bounds[cluster + 1]]))
             own = values[:, None] * (vectors.T @ self.directions) ** 2
             lost[:, cluster] = values @ own / np.maximum(own.sum(axis=0), 1e-300)
@@ -165,7 +165,18 @@ class Support:
         df = 2 * total**2 / np.maximum(tails + 2 * (shares**2 / left).sum(axis=1), 1e-300)
         factor = len(traces) / (len(traces) - 1) if self.corrected else 1.0
         plain = _size(factor * (shares * left).sum(axis=1) / total, df)
-        return plain, _size((shares / left).sum(axis=1) / total, df), parts
+        thin = plain > THIN
+        if thin.any() and len(traces) >= _MANY_CLUSTERS:
+            thin &= (df < _FEW_DF) | ((plain > _THIN_AMONG_MANY) & self._is_between())
+        return thin, _size((shares / left).sum(axis=1) / total, df), parts
+
+    def _is_between(self) -> Array:
+        """Mark the coefficients whose variance an effect of the cluster could more than double."""
+        assert self.labels is not None
+        totals = np.zeros((len(self.data), int(self.labels.max()) + 1))
+        for rows in chunks(self.data):
+            _add_by_label(totals, self.labels[rows], self.directions.T @ self._white(rows))
+        return (totals**2).sum(axis=1) > 2
 
     def _jackknife(self, inverse: Array, dispersion: float) -> Array:
         """Return the root of the covariance that leaves out one cluster at a time."""
@@ -206,9 +217,7 @@ class Support:
         """Return the sandwich's `root` with its thin parts raised, and what was done."""
         before, repair = self._errors(root), Repair()
         if self.clustered:
-            plain, sizes, _ = self._by_cluster
-            few = self.labels is not None and self.labels.max() + 1 < _FEW_CLUSTERS
-            thin = plain > (THIN if few else _THIN_AMONG_MANY)
+            thin, sizes, _ = self._by_cluster
             if thin.any():
                 root, rose = self._raise(root, self._jackknife(inverse, dispersion), thin)
                 doubtful = np.flatnonzero(thin & (sizes > 0.08))
@@ -218,7 +227,7 @@ class Support:
             sizes = self._sizes_by_unit()
         if (sizes > THIN).any():
             model = self._model(dispersion)
-            least = np.select([sizes > VERY_THIN, sizes > THIN], [1.0, _SHARE])
+            least = np.select([sizes > VERY_THIN, sizes > THIN], _SHARES[::-1])
             short = self._errors(root) < least * self._errors(model)
             if short.any():
                 root, rose = self._raise(root, model, short | (sizes > VERY_THIN))

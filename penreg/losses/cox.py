@@ -70,7 +70,7 @@ class CoxLoss(Loss):
         if self.strata is None:
             return super().units(clusters)
         sizes = np.bincount(self.strata, self._once(self._counts))
-        small = sizes[self.strata] < min(_SMALL_STRATUM, np.count_nonzero(sizes)) + 0.5
+        small = sizes[self.strata] < min(_SMALL_STRATUM, int(np.count_nonzero(sizes))) + 0.5
         if not small.any() or (clusters is not None and not _nested(clusters, self.strata).all()):
             return super().units(clusters)
         rows, loss = None, self

@@ -137,8 +137,9 @@ class PenalizedGLM(PenalizedModel):
                 y < 0, "counts of at least 0", "The second is the failures, not the trials"
             )
         elif name == "binomial":
+            recoded = f"I({self._design.response_name} == {y.max():g})"
             remedy = (
-                "Recode it, as in I(y == 2); for counts, write 'successes + failures ~ ...'; "
+                f"Recode it, as in {recoded}; for counts, write 'successes + failures ~ ...'; "
                 "for percentages, divide by 100"
             )
             self._refuse((y < 0) | (y > 1), "0 and 1, or proportions", remedy)

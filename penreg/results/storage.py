@@ -23,6 +23,7 @@ FORMAT = 2
 _SINCE_FORMAT_2: dict[str, dict[str, Any]] = {
     "results": {"use_t": False},
     "call": {"use_t": False, "firth": False},
+    "encoder": {"column_types": {}},
 }
 _PARTS = ("record", "model", "path", "fits", "call", "encoder")
 

@@ -45,7 +45,7 @@ def triangle(blocks: Iterable[Array], floor: float) -> tuple[Array, Array]:
 
     Marks those with a part longer than `floor` that no earlier ones span, and returns their R.
     """
-    whole = reduce(lambda top, block: np.linalg.qr(np.vstack([top, block]), "r"), blocks)
+    whole = reduce(lambda top, block: np.asarray(np.linalg.qr(np.r_[top, block], "r")), blocks)
     basis, keep = np.empty((min(whole.shape), len(whole))), np.zeros(whole.shape[1], bool)
     rank = 0
     for j, column in enumerate(whole.T):

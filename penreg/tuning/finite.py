@@ -45,7 +45,7 @@ def _dispersion(task: Task, fit: Fit) -> float:
     loss = task.loss
     if not loss.needs_dispersion:
         return task.scale or 1.0
-    own = loss.dispersion(task.engine.predict(fit.coef), np.count_nonzero(fit.coef))
+    own = loss.dispersion(task.engine.predict(fit.coef), int(np.count_nonzero(fit.coef)))
     null = loss.dispersion(task.engine.start_eta, 1)
     return own if own > 1e-3 * null else null
 
