@@ -14,9 +14,10 @@ import pandas as pd
 from penreg._messages import suggestion
 from penreg._typing import Array
 from penreg.design import namespace as variables
-from penreg.design import operands, syntax, transforms
+from penreg.design import operands, splines, syntax, transforms
 from penreg.design.alignment import as_vector, library, take
 from penreg.design.columns import Labels, Value, as_labels, blank, is_missing, read
+from penreg.design.limits import SizeError
 from penreg.design.table import Table
 from penreg.exceptions import DataWarning, warn
 
@@ -165,8 +166,9 @@ class Evaluation:
         if expression.bare:
             return
         self._variables = {name: expression.variable(name) for name in expression.recipes}
+        columns = set(expression.columns)
         rewriter = syntax.Rewriter(
-            lambda name, _: name in expression.columns,
+            lambda name, _: name in columns,
             partial(_kind_of_call, namespace=self._variables),
         )
         self._compiled = rewriter.rewrite(syntax.parse(expression.code))
@@ -200,7 +202,7 @@ class Evaluation:
             return value if rows is None else value[rows]
         size = len(self._table) if rows is None else len(rows)
         gaps = np.zeros(size, dtype=bool)
-        result = self._run(rows, learn, gaps)
+        result = self._run(rows, gaps, partial(expression.transform, learn=learn))
         if not isinstance(result, Labels):
             if np.ndim(result) == 0 or len(result) != size:
                 raise ValueError(
@@ -212,7 +214,20 @@ class Evaluation:
             result = as_vector(what, result)
         return blank(as_labels(result, what) if labels else read(result, what), gaps)
 
-    def _run(self, rows: Array | None, learn: bool, gaps: Array) -> Any:
+    def width(self, rows: Array) -> int:
+        """Foresee the number of columns on these rows, and refuse a basis that would not fit."""
+
+        def stand_in(slot: int, function: Any) -> Any:
+            return partial(splines.sketch, function, self.expression.code, len(rows))
+
+        try:
+            return splines.width(self._run(rows[:1], np.zeros(1, dtype=bool), stand_in))
+        except SizeError:
+            raise
+        except ValueError:
+            return 1  # The real run explains a mistake, and knows the user's own transforms.
+
+    def _run(self, rows: Array | None, gaps: Array, stateful: Callable[..., Any]) -> Any:
         scope = dict(self._variables)
         for alias, column in self._inputs.items():
             if rows is not None:
@@ -224,10 +239,12 @@ class Evaluation:
         scope["_count_"] = operands.count
         scope["_equal_"] = partial(operands.equal, training=whole)
         scope["_isin_"] = partial(operands.isin, training=whole)
-        scope["_stateful_"] = partial(self.expression.transform, learn=learn)
+        scope["_stateful_"] = stateful
         try:
             with np.errstate(all="ignore"):  # Callers report the rows that are not finite.
                 return eval(self._compiled, scope)
+        except SizeError:
+            raise
         except Exception as error:
             raise ValueError(self._explain(error)) from None
 

@@ -1,6 +1,7 @@
 """Build a design from a formula and a frame."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from penreg.design.alignment import Selection, select
 from penreg.design.columns import Labels, Value, as_numbers, interpret, is_missing
 from penreg.design.encoder import Encoder, Factor
 from penreg.design.expressions import Evaluation, Expression, bind
-from penreg.design.layout import Layout, lay_out
+from penreg.design.layout import Layout, check_widths, lay_out
 from penreg.design.result import Design
 from penreg.design.specification import Specification
 from penreg.design.table import Table
@@ -139,6 +140,11 @@ class _Sample:
         self._vectors = {name: value[keep] for name, value in self._vectors.items()}
         self._values = {number: value[keep] for number, value in self._values.items()}
         after, positions = before.narrow(keep), np.flatnonzero(keep)
+        widths = {
+            e.expression.code: e.width(positions) for e in evaluations if e.expression.stateful
+        }
+        if any(widths.get(key, 1) > 1 for key in self._evaluated):
+            check_widths(spec.terms, widths, len(positions))
         for number, evaluation in enumerate(evaluations):
             if evaluation.expression.stateful:
                 self._learn(number, evaluation, positions, after)
@@ -199,7 +205,7 @@ class _Sample:
     def _learn(self, number: int, evaluation: Evaluation, rows: Array, kept: Selection) -> None:
         """Evaluate an expression with a stateful transform, which must see only the rows kept."""
         labels = self._roles[number][1] in per_row.LABELS
-        frequencies = self._frequencies()
+        frequencies = self._frequencies
         if frequencies is not None:
             evaluation.value(np.repeat(rows, frequencies), learn=True, labels=labels)
         value = evaluation.value(rows, learn=frequencies is None, labels=labels)
@@ -210,6 +216,7 @@ class _Sample:
         )
         self._values[number] = value
 
+    @cached_property
     def _frequencies(self) -> Array | None:
         """Return how often each row counts, if `freq_weights` are whole numbers."""
         found = [

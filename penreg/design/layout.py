@@ -5,25 +5,21 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from patsy import Treatment
 from patsy.contrasts import code_contrast_matrix
-from patsy.redundancy import pick_contrasts_for_term
 
 from penreg._messages import listing
 from penreg._typing import Array
+from penreg.design import redundancy
 from penreg.design.columns import Labels, Value
 from penreg.design.limits import check_size
 from penreg.design.parser import Term
 
 # The factors of one product of columns; each factor maps to whether all its levels get a column.
 Product = dict[str, bool]
-
-
-class _PatsyTerm(NamedTuple):
-    factors: Term
 
 
 @dataclass
@@ -84,6 +80,7 @@ def lay_out(
 
     With `baseline`, factors are coded as if there were an intercept, whether or not it is kept.
     """
+    _check_spans(terms, values, n_rows)
     ordered, products = _plan([(), *terms] if baseline else terms, values)
     if baseline and not intercept:
         del ordered[0], products[()]
@@ -122,21 +119,22 @@ def _plan(
     for term in terms:
         copied = len(term) == 1 and term[0] not in values
         numeric = term if copied else tuple(sorted(set(term) - factors))
-        if numeric in groups:
-            group = groups[numeric]
-            groups[numeric] = [numeric, term] if group is None else [*group, term]
-        else:
+        if numeric not in groups:
             groups[numeric] = None if copied else [term]
+        elif (group := groups[numeric]) is None:
+            groups[numeric] = [numeric, term]
+        else:
+            group.append(term)
     ordered: list[Term] = []
     products: dict[Term, list[Product]] = {}
     for numeric, group in groups.items():
         if group is None:
             ordered.append(numeric)
             continue
-        spanned: set[Any] = set()
+        spanned: set[frozenset[str]] = set()
         for term in sorted(group, key=len):
             ordered.append(term)
-            choices = pick_contrasts_for_term(_PatsyTerm(term), set(numeric), spanned)
+            choices = redundancy.codings([key for key in term if key in factors], spanned)
             if len(term) != 1 or term[0] in values:
                 products[term] = [
                     {key: full.get(key, True) for key in term if key in full or key in numeric}
@@ -151,6 +149,33 @@ def _width(value: Value | None, full: bool) -> int:
     return 1 if value is None or value.ndim == 1 else value.shape[1]
 
 
+def _advice(term: Term, size: str, values: Mapping[str, Value]) -> str:
+    has_levels = any(isinstance(values.get(key), Labels) for key in term)
+    remedy = "merge its rare levels" if has_levels else "lower its df"
+    return f"The term {':'.join(term)} alone {size} columns: {remedy}, or leave it out."
+
+
+def check_widths(terms: list[Term], widths: Mapping[str, int], n_rows: int) -> None:
+    """Refuse terms whose splines alone, of these widths, would make the design too large."""
+    own = {term: math.prod(widths.get(key, 1) for key in term) for term in terms}
+    widest = max(own, key=own.__getitem__)
+    advice = _advice(widest, f"has {own[widest]:,}", {})
+    check_size(n_rows, sum(own.values()), advice, exact=False)
+
+
+def _check_spans(terms: list[Term], values: Mapping[str, Value], n_rows: int) -> None:
+    """Refuse an interaction before its contrasts are chosen, which takes a step per margin.
+
+    However it is coded, a term and its margins span the product of its numbers of levels.
+    """
+    widths = {key: _width(value, True) for key, value in values.items()}
+    spans = {t: math.prod(widths.get(key, 1) for key in t) for t in terms if len(t) > 1}
+    if spans:
+        widest = max(spans, key=spans.__getitem__)
+        advice = _advice(widest, f"spans {spans[widest]:,}", values)
+        check_size(n_rows, spans[widest] - 1, advice, exact=False)  # A Cox model has no intercept.
+
+
 def _check_size(
     n_terms: int, products: dict[Term, list[Product]], values: Mapping[str, Value], n_rows: int
 ) -> None:
@@ -161,10 +186,7 @@ def _check_size(
     total = n_terms - len(widths) + sum(widths.values())
     advice = "Use fewer rows or terms."
     if widths and widths[widest := max(widths, key=widths.__getitem__)] > 1:
-        advice = (
-            f"The term {':'.join(widest)} alone has {widths[widest]:,} columns: "
-            "merge its rare levels, or leave it out."
-        )
+        advice = _advice(widest, f"has {widths[widest]:,}", values)
     check_size(n_rows, total, advice)
 
 

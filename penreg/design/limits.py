@@ -2,12 +2,17 @@
 
 import contextlib
 import os
+from decimal import Decimal
 from functools import cache
 from pathlib import Path
 
 # What a column costs beside its cells: its name, and an entry in several vectors.
 _BYTES_PER_COLUMN = 200
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class SizeError(ValueError):
+    """A design is over the limit."""
 
 
 @cache
@@ -23,12 +28,21 @@ def largest_design() -> int:
     return memory // 2
 
 
-def check_size(n_rows: int, n_columns: int, advice: str) -> None:
-    """Raise if a float matrix of this shape is over the limit."""
-    needed = (8 * n_rows + _BYTES_PER_COLUMN) * n_columns
-    if needed > largest_design():
-        raise ValueError(
-            f"The design would have {n_rows:,} rows and {n_columns:,} columns and take "
-            f"{needed / 1e9:,.1f} GB of memory. The limit is {largest_design() / 1e9:,.1f} GB, "
-            f"half of this machine's memory. {advice}"
+def _needed(n_rows: int, n_columns: int) -> int:
+    return (8 * n_rows + _BYTES_PER_COLUMN) * n_columns
+
+
+def fits(n_rows: int, n_columns: int) -> bool:
+    """Say whether a float matrix of this shape is within the limit."""
+    return _needed(n_rows, n_columns) <= largest_design()
+
+
+def check_size(n_rows: int, n_columns: int, advice: str, *, exact: bool = True) -> None:
+    """Raise if a float matrix of this shape, or if not `exact` a wider one, is over the limit."""
+    if not fits(n_rows, n_columns):
+        raise SizeError(
+            f"The design would have {n_rows:,} rows and {'' if exact else 'at least '}"
+            f"{n_columns:,} columns and take {Decimal(_needed(n_rows, n_columns)) / 10**9:,.1f} GB "
+            f"of memory. The limit is {largest_design() / 1e9:,.1f} GB, half of this machine's "
+            f"memory. {advice}"
         )

@@ -105,8 +105,11 @@ class Table:
 
     def twin(self, name: str) -> str | None:
         """Find the column that `name` spells but for case, spaces or a byte-order mark."""
-        folded = text.fold(name)
-        return next((other for other in self.names if text.fold(other) == folded), None)
+        return self._by_folded_name.get(text.fold(name))
+
+    @cached_property
+    def _by_folded_name(self) -> dict[str, str]:
+        return {text.fold(name): name for name in reversed(self.names)}
 
     def not_found(self, name: str) -> str:
         """Explain why the data have no such column."""
