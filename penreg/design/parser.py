@@ -5,6 +5,7 @@ This one has the same operators, precedence and order of terms.
 """
 
 import ast
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,6 +17,8 @@ from penreg.design import syntax
 Term = tuple[str, ...]
 
 MAX_TERMS = 1_000_000
+# Crossing sets that overlap can take this many steps and yet give few terms.
+_MOST_PAIRS = 20_000_000
 _OPERATORS = ("~", "+", "-", "*", "/", ":", "**", "^")
 _PIECE = re.compile(
     r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`|\*\*|[-~+*/:^()\[\]{}]|[^-~+*/:^()\[\]{}'"`]+|.""",
@@ -97,6 +100,14 @@ def call_arguments(code: str, *functions: str) -> tuple[str, list[str], dict[str
     return node.func.id, [ast.unparse(argument) for argument in node.args], named
 
 
+def _check_count(n_terms: int) -> None:
+    if n_terms > MAX_TERMS:
+        raise ValueError(
+            f"The formula expands to more than the limit of {MAX_TERMS:,} distinct terms. "
+            "Cross fewer columns, or pass the columns as an array."
+        )
+
+
 @dataclass
 class Terms:
     """An ordered set of terms, and what was said about the intercept, if anything."""
@@ -109,24 +120,32 @@ class Terms:
         """Add the terms of `other` to this set."""
         for key, term in other.found.items():
             self.found.setdefault(key, term)
+        _check_count(len(self.found))
         if other.intercept is not None:
             self.intercept = other.intercept
         return self
+
+    def singles(self) -> set[Term]:
+        """Return the terms of one factor."""
+        return {term for term in self.found if len(term) == 1}
 
     def cross(self, other: "Terms") -> "Terms":
         """Return the interactions of every term here with every term of `other`."""
         if self.intercept is not None or other.intercept is not None:
             raise ValueError("The formula has 0 or 1 in an interaction. Put arithmetic in I().")
-        if len(self.found) * len(other.found) > MAX_TERMS:
+        ours, theirs = self.singles(), other.singles()
+        _check_count(len(ours) * len(theirs) - math.comb(len(ours & theirs), 2))
+        if len(self.found) * len(other.found) > _MOST_PAIRS:
             raise ValueError(
                 f"The formula crosses {len(self.found):,} terms with {len(other.found):,}, which "
-                f"is over the limit of {MAX_TERMS:,} interactions. Cross fewer columns."
+                f"is over the limit of {_MOST_PAIRS:,} pairs in one product. Cross fewer columns."
             )
         crossed = Terms()
         for left in self.found.values():
             for right in other.found.values():
                 term = tuple(dict.fromkeys(left + right))
                 crossed.found.setdefault(tuple(sorted(term)), term)
+            _check_count(len(crossed.found))
         return crossed
 
 
@@ -205,10 +224,15 @@ class Parser:
                 f"In a formula, a power crosses terms, so {name}**{power} would be just {name}. "
                 f"For arithmetic, write I({name}**{power})."
             )
-        base = highest = Terms(dict(terms.found), terms.intercept)
-        for _ in range(1, min(int(power), len(base.found))):
-            highest = base.cross(highest)
-            terms.add(highest)
+        base = newest = Terms(dict(terms.found), terms.intercept)
+        highest, n_singles, count = min(int(power), len(base.found)), len(base.singles()), 0
+        for size in range(1, highest + 1):
+            count += math.comb(n_singles, size)
+            _check_count(count)
+        for _ in range(1, highest):
+            crossed = base.cross(newest).found  # Older terms were crossed already.
+            newest = Terms({key: term for key, term in crossed.items() if key not in terms.found})
+            terms.add(newest)
         return terms
 
     def _atom(self) -> Terms:

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from patsy.redundancy import pick_contrasts_for_term
 
-from penreg.design import limits, redundancy, splines
+from penreg.design import limits, parser, redundancy, splines
 
 
 @pytest.fixture(autouse=True)
@@ -87,3 +87,48 @@ def test_codings_are_patsys():
             term = rng.permutation(list("abcdefg"))[:size].tolist()
             expected = pick_contrasts_for_term(patsy.Term(term), set(), theirs)
             assert redundancy.codings(term, ours) == expected
+
+
+def expand(right, n_columns):
+    names = [f"v{j}" for j in range(n_columns)]
+    tokens = parser.tokenize(right)
+    return parser.Parser(tokens, lambda token: names if token == "." else [token]).parse().found
+
+
+def test_all_pairs_of_a_thousand_columns(build):
+    data = normal(2, ["y", *(f"v{j}" for j in range(1001))])
+    design = build("y ~ .**2", data)
+    assert (len(design.names), design.names[-1]) == (1 + 501_501, "v999:v1000")
+    assert_allclose(design.exog[:, -1], data.v999 * data.v1000)
+
+
+@pytest.mark.parametrize(
+    ("right", "count"),
+    [(".**2", 55), (". * .", 55), (".:.:.", 175), (".**3 + .**2", 175), ("a:. + b:. + c:.", 30)],
+)
+def test_the_limit_counts_distinct_terms(monkeypatch, right, count):
+    monkeypatch.setattr(parser, "MAX_TERMS", count)
+    assert len(expand(right, 10)) == count
+    monkeypatch.setattr(parser, "MAX_TERMS", count - 1)
+    with pytest.raises(ValueError, match=f"limit of {count - 1} distinct terms"):
+        expand(right, 10)
+
+
+@pytest.mark.parametrize(("right", "n_columns"), [(".**2", 1414), (".**3", 200), (".**30", 30)])
+def test_a_power_is_refused_before_it_is_expanded(monkeypatch, right, n_columns):
+    monkeypatch.setattr(parser.Terms, "cross", pytest.fail)
+    with pytest.raises(ValueError, match="1,000,000 distinct terms"):
+        expand(right, n_columns)
+
+
+def test_a_product_of_too_many_pairs():
+    with pytest.raises(ValueError, match="20,000,000 pairs"):
+        expand("(.**13):(.**13)", 13)
+
+
+@pytest.mark.parametrize("base", ["a + b + c + d + e", "d:b + a + c:a + e + b", "a:b:c + c + d:e"])
+def test_powers_keep_patsys_order(base):
+    for power in range(2, 6):
+        right = f"({base})**{power}"
+        terms = patsy.ModelDesc.from_formula(right).rhs_termlist[1:]
+        assert [":".join(term) for term in expand(right, 0).values()] == [t.name() for t in terms]
