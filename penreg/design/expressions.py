@@ -236,7 +236,7 @@ class Evaluation:
             scope[alias] = column
         whole = self._training and rows is None
         scope["_watch_"] = partial(operands.watch, gaps=gaps)
-        scope["_count_"] = operands.count
+        scope["_count_"], scope["_chain_"] = operands.count, operands.chain
         scope["_equal_"] = partial(operands.equal, training=whole)
         scope["_isin_"] = partial(operands.isin, training=whole)
         scope["_stateful_"] = stateful

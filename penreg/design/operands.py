@@ -1,5 +1,6 @@
 """Columns as a formula's code sees them, and the checked operations on them."""
 
+import operator
 from numbers import Number
 from typing import Any
 
@@ -12,6 +13,14 @@ from penreg.design import text
 from penreg.design.columns import Labels, UnreadableError, interpret, is_missing
 from penreg.design.syntax import Use
 from penreg.design.table import Table
+
+# By the names of their nodes in Python's syntax tree.
+_OPERATORS = {
+    "Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Div": operator.truediv,
+    "FloorDiv": operator.floordiv, "Mod": operator.mod, "Pow": operator.pow,
+    "MatMult": operator.matmul, "BitAnd": operator.and_, "BitOr": operator.or_,
+    "BitXor": operator.xor, "LShift": operator.lshift, "RShift": operator.rshift,
+}  # fmt: skip
 
 
 def operand(table: Table, name: str, use: Use) -> tuple[Any, Array]:
@@ -52,6 +61,15 @@ def count(value: Any) -> Any:
     """Turn truth values into 0 and 1, and leave the rest."""
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     return value.astype(float) if kind == "b" else value
+
+
+def chain(operators: str, result: Any, *others: Any) -> Any:
+    """Apply operators from left to right. True + True is 2, as in R, where NumPy gives True."""
+    for name, other in zip(operators.split(), others, strict=True):
+        if name in ("Add", "Sub"):
+            result, other = count(result), count(other)
+        result = _OPERATORS[name](result, other)
+    return result
 
 
 def watch(value: Any, *, gaps: Array) -> Any:

@@ -96,8 +96,8 @@ def call_arguments(code: str, *functions: str) -> tuple[str, list[str], dict[str
     node = syntax.parse(code)
     if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
         return None
-    named = {str(keyword.arg): ast.unparse(keyword.value) for keyword in node.keywords}
-    return node.func.id, [ast.unparse(argument) for argument in node.args], named
+    named = {str(keyword.arg): syntax.unparse(keyword.value, code) for keyword in node.keywords}
+    return node.func.id, [syntax.unparse(argument, code) for argument in node.args], named
 
 
 def _check_count(n_terms: int) -> None:
@@ -168,7 +168,10 @@ class Parser:
 
     def parse(self) -> Terms:
         """Return the terms."""
-        terms = self._sum()
+        try:
+            terms = self._sum()
+        except RecursionError:
+            raise ValueError("The formula nests too many parentheses. Remove some.") from None
         if self._stack[-1]:
             raise ValueError(f"The formula lacks an operator before {self._stack[-1]!r}.")
         return terms

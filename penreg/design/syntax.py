@@ -1,7 +1,9 @@
 """Study the Python code of one factor, and rewrite it to run on prepared columns."""
 
 import ast
-from collections.abc import Callable
+import contextlib
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +13,39 @@ _GAP_HANDLERS = frozenset(
 )
 
 
+@contextlib.contextmanager
+def depth_checked() -> Iterator[None]:
+    """Explain code that is too deep for Python. Its parser says so with a MemoryError."""
+    try:
+        yield
+    except (RecursionError, MemoryError):
+        raise ValueError(
+            "A term of the formula is too long or too deeply nested for Python to read. Compute "
+            "it as a column of the data, as in data.assign(total=data[names].sum(axis=1))."
+        ) from None
+
+
 def parse(code: str) -> ast.expr:
     """Parse the code of a factor."""
+    with depth_checked():
+        try:
+            return ast.parse(f"({code}\n)", mode="eval").body
+        except (SyntaxError, ValueError) as error:
+            if "too many nested" in str(error):
+                raise RecursionError from None
+            raise ValueError(
+                f"Cannot read {code!r} in the formula: it is neither a column of the data nor "
+                "valid Python. Join terms with '+', and quote an unusual column name as "
+                "Q('my name')."
+            ) from None
+
+
+def unparse(node: ast.expr, code: str) -> str:
+    """Spell a part of what `parse` made of `code`."""
     try:
-        return ast.parse(f"({code}\n)", mode="eval").body
-    except (SyntaxError, ValueError):
-        raise ValueError(
-            f"Cannot read {code!r} in the formula: it is neither a column of the data nor valid "
-            "Python. Join terms with '+', and quote an unusual column name as Q('my name')."
-        ) from None
+        return ast.unparse(node)
+    except RecursionError:  # A long sum stays as it was typed.
+        return str(ast.get_source_segment(f"({code}\n)", node))
 
 
 def dotted(node: ast.AST) -> str | None:
@@ -80,8 +106,9 @@ class Rewriter(ast.NodeTransformer):
                 self._local.add(node.arg)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
                 self._local.add(node.id)
-        module = ast.fix_missing_locations(ast.Expression(self.visit(tree)))
-        return compile(module, "<formula>", "eval")
+        with depth_checked():
+            module = ast.fix_missing_locations(ast.Expression(self.visit(tree)))
+            return compile(module, "<formula>", "eval")
 
     def _column(self, name: str) -> ast.Name:
         use = self.columns.setdefault(name, Use(f"_column{len(self.columns)}_"))
@@ -115,12 +142,16 @@ class Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        """Make True + True equal 2, as in R, where NumPy gives True."""
-        self.generic_visit(node)
-        self._mark_numbers(node.left, node.right)
-        if isinstance(node.op, ast.Add | ast.Sub):
-            node.left, node.right = _call("_count_", node.left), _call("_count_", node.right)
-        return node
+        """Flatten a chain such as a + b - c, which nests one level deeper with each operator."""
+        links: deque[ast.BinOp] = deque()
+        first: ast.expr = node
+        while isinstance(first, ast.BinOp):
+            links.appendleft(first)
+            first = first.left
+        parts = [self.visit(part) for part in (first, *(link.right for link in links))]
+        self._mark_numbers(*parts)
+        operators = " ".join(type(link.op).__name__ for link in links)
+        return _call("_chain_", ast.Constant(operators), *parts)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         """Make -True equal -1, where pandas gives False."""

@@ -132,3 +132,32 @@ def test_powers_keep_patsys_order(base):
         right = f"({base})**{power}"
         terms = patsy.ModelDesc.from_formula(right).rhs_termlist[1:]
         assert [":".join(term) for term in expand(right, 0).values()] == [t.name() for t in terms]
+
+
+@pytest.mark.parametrize("n_columns", [400, 2000])
+def test_a_long_sum(build, n_columns):
+    columns = normal(8, [f"v{j}" for j in range(n_columns)]).abs()
+    data, total = columns.assign(y=np.arange(8.0), d=1), columns.sum(axis=1)
+    plus, weighted = " + ".join(columns), " - ".join(f"2 * {name}" for name in columns)
+    design = build(f"Surv({plus}, d) ~ log({plus}) + I({weighted}) + offset({plus})", data)
+    assert_allclose(design.exog, np.c_[np.log(total), 4 * data.v0 - 2 * total])
+    new = design.encoder.encode(data, [0, 1], rows={}, needs=["offset"])
+    assert_array_equal(new.exog, design.exog)
+    for found in (design.response, design.rows["offset"], new.rows["offset"]):
+        assert_allclose(found, total)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(" + " + ".join(["x"] * 200_000) + ")",
+        "offset(" + " + ".join(["x"] * 200_000) + ")",
+        "x" + ".abs()" * 900,
+        "abs(" * 300 + "x" + ")" * 300,
+        "(" * 900 + "x" + ")" * 900,
+    ],
+    ids=["sum", "offset", "methods", "calls", "parentheses"],
+)
+def test_more_than_python_can_read(build, frame, term):
+    with pytest.raises(ValueError, match=r"too deeply nested|too many parentheses"):
+        build(f"y ~ {term}", frame)
