@@ -50,7 +50,10 @@ _DESIGN = (
     "exog", "response", "response_name", "success", "rows", "strata_labels", "n_missing",
     "n_weightless", "formula",
 )
-_ENCODER = ("names", "named", "constant", "sources", "arguments", "vectors", "strata_labels")
+_ENCODER = (
+    "names", "named", "constant", "sources", "arguments", "vectors", "strata_labels",
+    "column_types",
+)
 _BLOCK = ("start", "keys", "widths", "codings")
 _EXPRESSION = ("code", "columns", "bare", "stateful", "opaque", "mixes_rows", "recipes", "learnt")
 _RECIPE = (

@@ -239,3 +239,14 @@ def recode(labels: Labels, levels: list[Any]) -> tuple[Array, list[Any]]:
     codes = [known.get(level, known.get(str(level), -1)) for level in labels.levels]
     unseen = [level for level, code in zip(labels.levels, codes, strict=True) if code < 0]
     return labels.spread(codes, -1).astype(np.int64, copy=False), unseen
+
+
+def training_codes(labels: Labels, levels: list[Any], what: str) -> Array:
+    """Return the codes of new labels among the training levels, which must hold them all."""
+    codes, unseen = recode(labels, levels)
+    if unseen:
+        raise ValueError(
+            f"{what} has levels that the fit has not seen: {listing(unseen)}. Its training levels "
+            f"are {listing(levels, 10)}. Recode or drop those rows."
+        )
+    return codes

@@ -14,7 +14,8 @@ from penreg._typing import Array
 from penreg.design import matrices
 from penreg.design import rows as per_row
 from penreg.design.alignment import Selection
-from penreg.design.columns import Labels, Value, as_labels, as_numbers, recode
+from penreg.design.column_types import ColumnType
+from penreg.design.columns import Labels, Value, as_labels, as_numbers, training_codes
 from penreg.design.expressions import Evaluation, Expression
 from penreg.design.layout import Block
 from penreg.design.table import Table, is_frame
@@ -54,13 +55,13 @@ class Factor:
             return cls(expression, value.levels, 1)
         return cls(expression, None, 1 if value is None or value.ndim == 1 else value.shape[1])
 
-    def evaluate(self, table: Table) -> Array:
+    def evaluate(self, table: Table, types: Mapping[str, ColumnType]) -> Array:
         """Return numbers, or training codes with -1 for missing."""
         what = self.expression.what
-        value = _evaluate(self.expression, table, self.levels is not None, self.width)
+        value = _evaluate(self.expression, table, types, self.levels is not None, self.width)
         if self.levels is None:
             return as_numbers(value, what)
-        return _training_codes(as_labels(value, what), self.levels, what)
+        return training_codes(as_labels(value, what), self.levels, what)
 
 
 @dataclass(eq=False, repr=False)
@@ -81,6 +82,8 @@ class Encoder:
     arguments: list[str] = field(default_factory=list)
     vectors: list[str] = field(default_factory=list)
     strata_labels: list[Any] = field(default_factory=list)
+    # The training type of each column that code reads. Fits saved in format 1 have none.
+    column_types: dict[str, ColumnType] = field(default_factory=dict)
 
     def encode(
         self, data: Any, columns: Sequence[int], *, rows: dict[str, Any], needs: Sequence[str]
@@ -133,7 +136,7 @@ class Encoder:
             block = self.blocks[bisect.bisect_right(starts, column) - 1]
             for key in block.keys:
                 if key not in values:
-                    values[key] = self.factors[key].evaluate(table)
+                    values[key] = self.factors[key].evaluate(table, self.column_types)
                     if self.factors[key].levels is not None:
                         incomplete |= values[key] < 0
             with np.errstate(all="ignore"):
@@ -190,10 +193,10 @@ class Encoder:
                     f"Prediction needs the {name} of the new rows: add its column, or pass "
                     f"{name}=. {table.not_found(absent[0])}"
                 )
-            found = _evaluate(expression, table, name in per_row.LABELS, 1)
+            found = _evaluate(expression, table, self.column_types, name in per_row.LABELS, 1)
             parts.append(per_row.read_argument(name, found, expression.what))
         if name in per_row.LABELS:
-            return _training_codes(per_row.combine(parts), self.strata_labels, name)
+            return training_codes(per_row.combine(parts), self.strata_labels, name)
         total = np.sum(parts, axis=0)
         per_row.check_argument(name, total, selection, gaps=True)
         return total
@@ -275,9 +278,11 @@ def _explicit(name: str, value: Any, table: Table | None, selection: Selection) 
     return per_row.read_argument(name, value)
 
 
-def _evaluate(expression: Expression, table: Table, labels: bool, width: int) -> Value:
+def _evaluate(
+    expression: Expression, table: Table, types: Mapping[str, ColumnType], labels: bool, width: int
+) -> Value:
     """Evaluate on new rows, leaving a gap wherever an input has one."""
-    evaluation = Evaluation(expression, table, training=False)
+    evaluation = Evaluation(expression, table, types)
     complete = ~evaluation.incomplete()
     codes = np.full(len(table), -1, dtype=np.int64)
     numbers = np.full((len(table), width) if width > 1 else len(table), np.nan)
@@ -300,13 +305,3 @@ def _evaluate(expression: Expression, table: Table, labels: bool, width: int) ->
     per_row.check_finite(expression.what, value, table.selection.narrow(complete), gaps=gaps)
     numbers[complete] = value
     return numbers
-
-
-def _training_codes(labels: Labels, levels: list[Any], what: str) -> Array:
-    codes, unseen = recode(labels, levels)
-    if unseen:
-        raise ValueError(
-            f"{what} has levels that the fit has not seen: {listing(unseen)}. Its training levels "
-            f"are {listing(levels, 10)}. Recode or drop those rows."
-        )
-    return codes

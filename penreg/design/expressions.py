@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penreg._messages import suggestion
+from penreg._messages import listing, suggestion
 from penreg._typing import Array
 from penreg.design import namespace as variables
 from penreg.design import operands, splines, syntax, transforms
 from penreg.design.alignment import as_vector, library, take
+from penreg.design.column_types import ColumnType
 from penreg.design.columns import Labels, Value, as_labels, blank, is_missing, read
 from penreg.design.limits import SizeError
 from penreg.design.table import Table
@@ -155,10 +156,19 @@ def _kind_of_call(name: str, namespace: Mapping[str, Any]) -> str:
 
 
 class Evaluation:
-    """An expression together with its input columns from one table."""
+    """An expression together with its input columns from one table.
 
-    def __init__(self, expression: Expression, table: Table, *, training: bool) -> None:
-        self.expression, self._table, self._training = expression, table, training
+    New data come with `types`, those of the training columns; training data come without.
+    """
+
+    def __init__(
+        self, expression: Expression, table: Table, types: Mapping[str, ColumnType] | None = None
+    ) -> None:
+        self.expression, self._table, self._training = expression, table, types is None
+        self._format_1 = types is not None and not types
+        # The text that the code has compared by order, and whether that is still to be said.
+        self._ranked: set[str] = set()
+        self._may_warn = not types
         self._inputs: dict[str, Any] = {}
         #: For each input column, the rows where a gap in it makes the result missing.
         self.gaps: dict[str, Array] = {}
@@ -173,7 +183,9 @@ class Evaluation:
         )
         self._compiled = rewriter.rewrite(syntax.parse(expression.code))
         for name, use in rewriter.columns.items():
-            self._inputs[use.alias], gaps = operands.operand(table, name, use)
+            trained = types.get(name) if types else None
+            column, gaps = operands.operand(table, name, use, trained, expression.mixes_rows)
+            self._inputs[use.alias] = column
             if not use.handles_gaps:
                 self.gaps[name] = gaps
         if expression.mixes_rows:
@@ -203,6 +215,15 @@ class Evaluation:
         size = len(self._table) if rows is None else len(rows)
         gaps = np.zeros(size, dtype=bool)
         result = self._run(rows, gaps, partial(expression.transform, learn=learn))
+        if self._ranked and self._may_warn:
+            self._may_warn = False
+            warn(
+                f"{what} compares text by its spelling, in the order "
+                f"{listing(sorted(self._ranked))}. Give the column its order with "
+                "pandas.Categorical(x, categories=[...], ordered=True), or name the levels, as "
+                "in x.isin([...]).",
+                DataWarning,
+            )
         if not isinstance(result, Labels):
             if np.ndim(result) == 0 or len(result) != size:
                 raise ValueError(
@@ -239,7 +260,10 @@ class Evaluation:
         scope["_count_"], scope["_chain_"] = operands.count, operands.chain
         scope["_equal_"] = partial(operands.equal, training=whole)
         scope["_isin_"] = partial(operands.isin, training=whole)
-        scope["_stateful_"] = stateful
+        scope["_rank_"] = partial(operands.rank, words=self._ranked)
+        # In format 1, log(x, z) was fitted as log(x), and its coefficient means that.
+        guard = transforms.identity if self._format_1 else transforms.without_output
+        scope["_stateful_"], scope["_without_output_"] = stateful, guard
         try:
             with np.errstate(all="ignore"):  # Callers report the rows that are not finite.
                 return eval(self._compiled, scope)
@@ -259,6 +283,8 @@ class Evaluation:
         hint = ""
         if "^" in code:
             hint = " Write a power as **, not ^."
+        elif "Unordered Categoricals" in reason:
+            hint = " Give the column an order: pandas.Categorical(x, categories, ordered=True)."
         elif "is ambiguous" in reason:
             hint = " Join comparisons with & or |, as in (x > 1) & (x < 5)."
         elif isinstance(error, TypeError) and ("|" in code or "&" in code):

@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._messages import choose, listing
 from penreg._typing import Array
-from penreg.design import matrices, parser, response, spreadsheets, text
+from penreg.design import column_types, matrices, parser, response, spreadsheets, text
 from penreg.design import rows as per_row
 from penreg.design.alignment import Selection, select
 from penreg.design.columns import Labels, Value, as_numbers, interpret, is_missing
@@ -22,6 +22,8 @@ from penreg.exceptions import DataWarning, warn
 
 # Means and knots are learnt from rows repeated by their frequencies, up to about this many.
 _MOST_REPEATED_ROWS = 5_000_000
+# The per-row values that prediction reads from new data.
+_PREDICTED = ("offset", "exposure", "strata")
 
 
 def from_formula(
@@ -89,10 +91,11 @@ def from_formula(
             key: Factor.of(sample.expression(key), values.get(key))
             for key in dict.fromkeys(key for block in layout.blocks for key in block.keys)
         },
-        per_row={k: spec.per_row[k] for k in ("offset", "exposure", "strata") if k in spec.per_row},
+        per_row={k: spec.per_row[k] for k in _PREDICTED if k in spec.per_row},
         arguments=list(arguments),
         vectors=list(vectors),
         strata_labels=strata,
+        column_types=sample.types,
     )
     return Design(
         exog, layout.names, layout.terms, 0 if intercept else None, y, name, success, kept, strata,
@@ -102,7 +105,7 @@ def from_formula(
 
 def _apply_subset(table: Table, subset: Any, namespace: Mapping[str, Any]) -> None:
     if isinstance(subset, str):
-        condition = Evaluation(bind(subset, table, namespace), table, training=True)
+        condition = Evaluation(bind(subset, table, namespace), table)
         value = condition.value(learn=True)
         if not (isinstance(value, Labels) and value.kind == "bool"):
             raise ValueError(f"subset={subset!r} must be True or False in each row, as 'x > 0' is.")
@@ -134,7 +137,10 @@ class _Sample:
         self._roles += [(expression, "term") for expression in self._evaluated.values()]
         self._values: dict[int, Value] = {}
         before = table.selection
-        evaluations = [Evaluation(e, table, training=True) for e, _ in self._roles]
+        evaluations = [Evaluation(e, table) for e, _ in self._roles]
+        coded = [e for e, role in self._roles if role in ("term", *_PREDICTED) and not e.bare]
+        names = dict.fromkeys(name for expression in coded for name in expression.columns)
+        self.types = {name: column_types.describe(table, name) for name in names}
         keep = self._complete_rows(evaluations, missing)
         self.n_missing = int((~keep).sum())
         self._vectors = {name: value[keep] for name, value in self._vectors.items()}

@@ -1,6 +1,7 @@
 """Columns as a formula's code sees them, and the checked operations on them."""
 
 import operator
+import re
 from numbers import Number
 from typing import Any
 
@@ -9,8 +10,8 @@ import pandas as pd
 
 from penreg._messages import listing
 from penreg._typing import Array
-from penreg.design import text
-from penreg.design.columns import Labels, UnreadableError, interpret, is_missing
+from penreg.design import column_types, text
+from penreg.design.columns import Labels, UnreadableError, interpret, is_missing, read
 from penreg.design.syntax import Use
 from penreg.design.table import Table
 
@@ -21,21 +22,27 @@ _OPERATORS = {
     "MatMult": operator.matmul, "BitAnd": operator.and_, "BitOr": operator.or_,
     "BitXor": operator.xor, "LShift": operator.lshift, "RShift": operator.rshift,
 }  # fmt: skip
+# Dates written so are in order when they are in alphabetical order.
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
 
 
-def operand(table: Table, name: str, use: Use) -> tuple[Any, Array]:
-    """Return a column in a plain dtype, indexed from 0, and the mask of its gaps."""
-    stored = table.column(name)
+def operand(
+    table: Table, name: str, use: Use, trained: column_types.ColumnType | None, mixes_rows: bool
+) -> tuple[Any, Array]:
+    """Return a column in a plain dtype or its training type, indexed from 0, and its gaps."""
+    stored, what = table.column(name), f"Column {name!r}"
+    if trained:
+        stored = column_types.convert(stored, trained, what, use)
     if isinstance(stored, pd.DataFrame):
         # The code picks columns from it, and their gaps show in the result.
         return stored.reset_index(drop=True), np.zeros(len(stored), dtype=bool)
     try:
-        value = table.read(name)
+        value = read(stored, what) if trained else table.read(name)
     except UnreadableError:
         series = pd.Series(stored).reset_index(drop=True)
         return series, series.isna().to_numpy()
     if use.as_number:
-        value = interpret(value, f"Column {name!r}", may_be_factor=False)
+        value = interpret(value, what, may_be_factor=False)
     gaps = is_missing(value)
     if isinstance(value, Labels):
         return _labels_as_series(value, use), gaps
@@ -44,6 +51,12 @@ def operand(table: Table, name: str, use: Use) -> tuple[Any, Array]:
     # Arithmetic gets floats, because integers overflow in silence. Codes stay exact.
     if stored.dtype.kind in "iu" and not use.as_number and not gaps.any():
         return pd.Series(np.array(stored, dtype=np.int64).ravel()), gaps
+    # One gap makes floats of new integers. Its row is masked afterwards, so any value may fill it.
+    may_fill = not (gaps.any() and (use.handles_gaps or mixes_rows))
+    if trained and trained["kind"] == "integer" and not use.as_number and may_fill:
+        known = value[~gaps]
+        if len(known) and (np.abs(known) < 2**53).all() and (known % 1 == 0).all():
+            return pd.Series(np.where(gaps, known[0], value).astype(np.int64)), gaps
     return pd.Series(value, copy=True), gaps
 
 
@@ -76,6 +89,15 @@ def watch(value: Any, *, gaps: Array) -> Any:
     """Add the rows in which `value` is missing to `gaps`, and pass it on."""
     if isinstance(value, pd.Series | np.ndarray) and value.shape == gaps.shape:
         gaps |= np.asarray(pd.isna(value))
+    return value
+
+
+def rank(value: Any, *, words: set[str]) -> Any:
+    """Add to `words` any plain text in `value`, which is about to be ordered, and pass it on."""
+    is_column = isinstance(value, pd.Series | np.ndarray)
+    if is_column and value.dtype.kind in "OU" and value.dtype.name != "category":
+        cells = pd.unique(np.asarray(value, dtype=object).ravel())
+        words.update(v for v in cells if isinstance(v, str) and not _ISO_DATE.fullmatch(v))
     return value
 
 

@@ -11,6 +11,10 @@ from typing import Any
 _GAP_HANDLERS = frozenset(
     ["isna", "isnull", "isnan", "notna", "notnull", "isfinite", "fillna", "nan_to_num", "ffill"]
 )
+# Methods and functions that compare by order, as < does.
+_ORDERINGS = frozenset(
+    ["lt", "le", "gt", "ge", "between", "less", "less_equal", "greater", "greater_equal"]
+)
 
 
 @contextlib.contextmanager
@@ -70,6 +74,7 @@ class Use:
 
     alias: str
     as_number: bool = False
+    as_codes: bool = False
     handles_gaps: bool = False
 
 
@@ -120,6 +125,10 @@ class Rewriter(ast.NodeTransformer):
             if isinstance(node, ast.Name) and node.id in self._by_alias:
                 self._by_alias[node.id].as_number = True
 
+    def _uses(self, node: ast.AST) -> list[Use]:
+        names = (inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name))
+        return [self._by_alias[name] for name in names if name in self._by_alias]
+
     def visit_Name(self, node: ast.Name) -> ast.expr:
         """Sort a name into columns and variables."""
         if node.id in self._local:
@@ -134,7 +143,11 @@ class Rewriter(ast.NodeTransformer):
         name = dotted(node)
         if name and self._is_column(name, True):
             return self._column(name)
-        return self.generic_visit(node)
+        self.generic_visit(node)
+        if node.attr == "cat":
+            for use in self._uses(node):
+                use.as_codes = True
+        return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         """Note that indexing may mix rows."""
@@ -162,7 +175,7 @@ class Rewriter(ast.NodeTransformer):
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        """Check a test of equality, which is silently false between text and numbers."""
+        """Check a comparison: text never equals a number, and is ordered by its spelling."""
         self.generic_visit(node)
         sides = [node.left, *node.comparators]
         if any(isinstance(s, ast.Constant) and not isinstance(s.value, str) for s in sides):
@@ -172,7 +185,10 @@ class Rewriter(ast.NodeTransformer):
             return _call("_equal_", *map(_watched, sides), wanted)
         if not any(isinstance(s, ast.Constant) and isinstance(s.value, str) for s in sides):
             self._mark_numbers(*sides)
-        node.left, *node.comparators = map(_watched, sides)
+        sides = list(map(_watched, sides))
+        if any(isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for op in node.ops):
+            sides = [_call("_rank_", side) for side in sides]
+        node.left, *node.comparators = sides
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -191,18 +207,23 @@ class Rewriter(ast.NodeTransformer):
         for keyword in node.keywords:
             keyword.value = self._argument(keyword.value, keyword.arg in ("knots", "levels"))
         if kind in ("numeric", "stateful"):
-            self._mark_numbers(*node.args)
+            self._mark_numbers(*node.args, *(k.value for k in node.keywords if k.arg == "base"))
         self.opaque |= kind == "other"
         method = node.func.attr if isinstance(node.func, ast.Attribute) else name
         if method in _GAP_HANDLERS:
-            for inner in ast.walk(node):
-                if isinstance(inner, ast.Name) and inner.id in self._by_alias:
-                    self._by_alias[inner.id].handles_gaps = True
+            for use in self._uses(node):
+                use.handles_gaps = True
+        if method in _ORDERINGS:
+            node.args = [a if isinstance(a, ast.Starred) else _call("_rank_", a) for a in node.args]
+            if isinstance(node.func, ast.Attribute):
+                node.func.value = _call("_rank_", node.func.value)
         if method == "isin" and isinstance(node.func, ast.Attribute) and len(node.args) == 1:
             return _call("_isin_", _watched(node.func.value), *node.args)
         if kind == "stateful":
             node.func = _call("_stateful_", ast.Constant(self.n_stateful), node.func)
             self.n_stateful += 1
+        elif kind == "numeric" or any(keyword.arg == "out" for keyword in node.keywords):
+            node.func = _call("_without_output_", node.func)
         return node
 
     def _argument(self, node: ast.expr, is_option: bool) -> ast.expr:

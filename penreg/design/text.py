@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,14 @@ _NUMERAL = re.compile(
 )
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3})\3\d{2,4})\b.*", re.I)
 _WITH_UNIT = re.compile(r"([A-Z]{3} |\W{0,2})\d.*")
+# An amount with any currency and unit, and the ways to write a range of amounts.
+_AMOUNT = r"[$€£¥]?([-+]?\d[\d,]*(?:\.\d+)?)\s*(?:%|[^\W\d][^\s\d]*)?"
+_BETWEEN = re.compile(
+    rf"[\[(>]?{_AMOUNT}\s*(?:[-\u2013\u2014]|to|,(?=.*[\])]))\s*<?{_AMOUNT}[\])]?"
+)
+_BEYOND = re.compile(
+    rf"(?:=?[<>]=?|[\u2264\u2265])\s*{_AMOUNT}|{_AMOUNT}\s*(?:\+|plus|and |or )[^\d]*", re.I
+)
 # What clings to a label when it is typed or pasted: colour codes, quotes, a full stop.
 _DEBRIS = re.compile(r"""\x1b\[[\d;]*m|^["'*]+(?=\w)|(?<=\w)[.,;"'*]+$""")
 _GAP_MARKS = {"na", "n/a", "n.a", "#n/a", "nan", "<na>", "null", ".", "?", "-", "--", "#value!"}
@@ -62,7 +71,9 @@ def not_numbers_message(what: str, cells: Sequence[str]) -> str:
     if any(_DATE.fullmatch(cell) for cell in odd):
         return date_message(what, odd)
     numerals = "".join(cell for cell in odd if _NUMERAL.fullmatch(cell))
-    if "," in numerals:
+    if any(map(_BEYOND.fullmatch, odd)):
+        fix = "Replace each bound by the number that it should stand for."
+    elif "," in numerals:
         fix = (
             "Read the file with decimal=',' if the comma is a decimal mark, or with "
             "thousands=',' if it groups digits."
@@ -82,9 +93,30 @@ def check_not_measurements(what: str, cells: list[str], counts: Array, may_be_fa
     like = np.array([bool(_NUMERAL.fullmatch(cell) or _DATE.fullmatch(cell)) for cell in cells])
     if len(cells) > MANY_LEVELS:
         like |= np.array([bool(_WITH_UNIT.fullmatch(cell)) for cell in cells])
-    if 2 * like.sum() >= len(cells) or 2 * counts[like].sum() >= counts.sum():
+    mostly = 2 * like.sum() >= len(cells) or 2 * counts[like].sum() >= counts.sum()
+    if mostly and not _are_ranges(cells, like):
         otherwise = " If the values are categories, wrap the column in C()."
         raise ValueError(not_numbers_message(what, cells) + otherwise * may_be_factor)
+
+
+def _are_ranges(cells: list[str], numeric: Array) -> bool:
+    """Tell groups such as "<18", "18-64" and "65+" from measurements with a detection limit."""
+    spans, n_bounds, singles = [], 0, []
+    for cell, looks_numeric in zip(cells, numeric, strict=True):
+        if _BEYOND.fullmatch(cell):
+            n_bounds += 1
+        elif found := _BETWEEN.fullmatch(cell):
+            spans.append([float(end.replace(",", "")) for end in found.groups()])
+        elif looks_numeric:
+            singles.append(cell)
+    # Groups do not overlap, unlike scores or months. A few may be one count: "0", "1", "2+".
+    ends = [end for span in sorted(spans) for end in span]
+    return (
+        bool(spans or n_bounds)
+        and n_bounds <= MANY_LEVELS
+        and all(low <= high for low, high in pairwise(ends))
+        and set(singles) <= set("012345")
+    )
 
 
 def check_codes(what: str, cells: list[str]) -> None:

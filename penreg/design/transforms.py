@@ -1,6 +1,7 @@
 """The functions that every formula may call."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,37 @@ def identity(value: Any) -> Any:
 def quote(name: Any) -> Any:
     """Refuse a `Q` that is left once those with a literal name have become columns."""
     raise ValueError(f"Q() needs the name written out, as in Q({name!r})")
+
+
+def without_output(function: Any) -> Any:
+    """Keep NumPy from taking an argument as the array to write to, and so ignoring its values."""
+    home = str(getattr(function, "__module__", "")).partition(".")[0]
+    checked = isinstance(function, np.ufunc) or home == "numpy"
+    return partial(_call_numpy, function) if checked else function
+
+
+def _call_numpy(function: Any, /, *arguments: Any, **options: Any) -> Any:
+    name, n_inputs = function.__name__, getattr(function, "nin", len(arguments))
+    if options.get("out") is not None or "where" in options:
+        raise ValueError(
+            f"{name}() cannot take out= or where= in a formula. Leave them out; to compute only "
+            "some rows, write np.where(condition, value, otherwise)"
+        )
+    if function is np.log and (len(arguments) == 2 or "base" in options):
+        return _logarithm(*arguments, **options)
+    if len(arguments) > n_inputs:
+        nest = f", or nest the calls, as in np.{name}(np.{name}(a, b), c)" * (n_inputs == 2)
+        raise ValueError(
+            f"{name}() takes {n_inputs} input{'s' * (n_inputs > 1)}, and NumPy would overwrite "
+            f"the next argument with the result. Leave that out{nest}"
+        )
+    return function(*arguments, **options)
+
+
+def _logarithm(x: Any, base: Any) -> Any:
+    if np.ndim(base) == 0 and base in (2, 10):  # These are exact at the powers of their base.
+        return np.log2(x) if base == 2 else np.log10(x)
+    return np.log(x) / np.log(np.where(base > 0, base, np.nan))
 
 
 class Standardize:

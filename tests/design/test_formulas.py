@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -141,6 +143,14 @@ def test_arithmetic_does_not_depend_on_dtype(build):
         ("y ~ x + (1 | g)", "no random effects"),
         ("y ~ poly(x, 2)", r"calls poly\(\)"),
         ("y ~ log(g)", "'g' holds labels"),
+        ("y ~ sqrt(x, z)", "takes 1 input, and NumPy would overwrite"),
+        ("y ~ np.maximum(x, z, k)", "nest the calls"),
+        ("y ~ np.add(*[x, z, x])", "takes 2 inputs"),
+        ("y ~ exp(x, out=z)", "cannot take out="),
+        ("y ~ np.cumsum(x, out=z)", "cannot take out="),
+        ("y ~ np.log(z, where=z > 0)", "np.where"),
+        ("y ~ log(x, 0)", "not finite"),
+        ("y ~ log(x, 1)", "not finite"),
         ("y ~ x + id", "no column 'id'"),
         ("y ~ y + x", "also a term"),
         ("y ~ 0", "no column to fit"),
@@ -163,6 +173,29 @@ def test_arithmetic_does_not_depend_on_dtype(build):
 def test_mistakes_are_explained(build, frame, formula, message):
     with pytest.raises(ValueError, match=message):
         build(formula, frame)
+
+
+def test_the_base_of_a_logarithm(build, frame):
+    frame["b"] = frame.k + 2.0
+    before = frame.copy()
+    design = build("y ~ 0 + log(x, b) + np.log(x, base=b) + log(x, 2) + log(x, 10) + b", frame)
+    rows = zip(frame.x, frame.b, strict=True)
+    expected = [[*(math.log(x, base) for base in (b, b, 2, 10)), b] for x, b in rows]
+    assert_allclose(design.exog, expected)
+    assert_allclose(design.encoder.encode(frame, range(5), rows={}, needs=[]).exog, expected)
+    pd.testing.assert_frame_equal(frame, before)
+
+
+def test_code_cannot_change_the_data(build, frame):
+    def spoil(values):
+        values[:] = 1.0
+        return values
+
+    extra, matrix = np.arange(60.0), np.zeros((60, 2))
+    before = frame.copy()
+    build("y ~ spoil(x) + spoil(extra) + spoil(matrix) + np.clip(x, 2, 3, z)", frame)
+    pd.testing.assert_frame_equal(frame, before)
+    assert (extra.sum(), matrix.sum()) == (1770, 0)
 
 
 def test_column_named_like_the_intercept(build, frame):

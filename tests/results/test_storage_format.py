@@ -94,7 +94,7 @@ LAYOUT = {
         tuned_by score converged kkt facts notes""",
     "record/labels": LABELS,
     "record/encoder": """names named constant sources arguments vectors strata_labels blocks factors
-        per_row""",
+        per_row column_types""",
     "record/encoder/blocks/0": "start keys widths codings",
     "record/encoder/factors/center(age)": "expression levels width",
     "record/encoder/factors/center(age)/expression": EXPRESSION,
