@@ -86,7 +86,10 @@ def from_arrays(
     names = list(names or _default_names(matrix.shape[1], intercept))
     if not finite:
         matrices.check_finite(matrix, names, selection)
-    y, success = response.encode(selection.take(outcome), response_name, selection, survival)
+    outcome = selection.take(outcome)
+    if survival and "status" not in values:
+        response.check_not_event(outcome, response_name)
+    y, success = response.encode(outcome, response_name, selection, survival)
     kept, strata = per_row.finish({k: [selection.take(v)] for k, v in values.items()}, selection)
     if survival:
         response.check_survival(y, kept, selection)

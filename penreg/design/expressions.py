@@ -5,6 +5,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from keyword import iskeyword
 from types import ModuleType
 from typing import Any
 
@@ -45,6 +46,19 @@ class Expression:
     def what(self) -> str:
         """The subject of a message about this expression."""
         return f"Column {self.code!r}" if self.bare else f"The term {self.code}"
+
+    @property
+    def operand(self) -> str:
+        """Code for these values that a message can put beside an operator."""
+        if self.bare:
+            plain = self.code.isidentifier() and not iskeyword(self.code)
+            return self.code if plain else f"Q({self.code!r})"
+        node = syntax.parse(self.code)
+        if not isinstance(node, ast.Call):
+            return self.code if syntax.dotted(node) else f"({self.code})"
+        if syntax.dotted(node.func) in ("C", "factor") and node.args:  # These give no column.
+            return replace(self, code=syntax.unparse(node.args[0], self.code)).operand
+        return self.code
 
     def state(self) -> dict[str, Any]:
         """Return the arguments that rebuild this expression."""

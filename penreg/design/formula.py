@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._messages import choose, listing
 from penreg._typing import Array
-from penreg.design import column_types, matrices, parser, response, spreadsheets, text
+from penreg.design import column_types, leakage, matrices, parser, response, spreadsheets, text
 from penreg.design import rows as per_row
 from penreg.design.alignment import Selection, select
 from penreg.design.columns import Labels, Value, as_numbers, interpret, is_missing
@@ -72,10 +72,14 @@ def from_formula(
     sample = _Sample(table, spec, vectors, missing)
     selection = table.selection
     name = " + ".join(expression.code for expression in spec.response)
-    y, success = response.encode(sample.response(), name, selection, survival)
+    outcome, code = sample.response(), spec.response[0].operand
+    if survival and "status" not in spec.per_row and "status" not in arguments:
+        response.check_not_event(outcome, name, code, parser.join(sides[1]))
+    y, success = response.encode(outcome, name, selection, survival, code)
     kept, strata = per_row.finish(sample.per_row(), selection)
     if survival:
         response.check_survival(y, kept, selection)
+    leakage.check_sides(spec, y, kept)
     values = sample.factors()
     intercept = spec.intercept and not survival
     layout = lay_out(

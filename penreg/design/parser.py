@@ -48,6 +48,11 @@ def tokenize(formula: str) -> list[str]:
     return tokens
 
 
+def join(tokens: list[str]) -> str:
+    """Spell tokens as a formula."""
+    return "".join(f" {token} " if token in ("+", "-", "*") else token for token in tokens).strip()
+
+
 def _short(formula: str) -> str:
     return repr(formula if len(formula) < 80 else formula[:77] + "...")
 

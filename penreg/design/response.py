@@ -1,5 +1,7 @@
 """Encode the response, and check survival times."""
 
+from typing import Any
+
 import numpy as np
 
 from penreg._messages import listing
@@ -11,16 +13,19 @@ from penreg.design.rows import check_finite, refuse
 
 
 def encode(
-    value: Value, name: str, selection: Selection, survival: bool
+    value: Value, name: str, selection: Selection, survival: bool, code: str | None = None
 ) -> tuple[Array, str | None]:
-    """Return the response as new floats, with the label of the level coded 1 if it has levels."""
+    """Return the response as new floats, with the label of the level coded 1 if it has levels.
+
+    `code` spells the response inside a formula, for advice; arrays have none.
+    """
     what = f"The {'survival time' if survival else 'response'} {name!r}"
     if isinstance(value, Labels):
         if survival and value.kind == "bool":
             raise ValueError(f"{what} is True/False. The time comes first: Surv(time, event).")
         value = as_numbers(value, what) if survival else interpret(value, what, may_be_factor=False)
     if isinstance(value, Labels):
-        return _two_levels(value, what)
+        return _two_levels(value, what, code)
     if value.ndim == 2 and (survival or value.shape[1] != 2):
         other = "with the events in status=" if survival else "or two for successes and failures"
         raise ValueError(f"{what} has {value.shape[1]} columns. Give one, {other}.")
@@ -28,7 +33,7 @@ def encode(
     return np.array(value, order="C"), None
 
 
-def _two_levels(labels: Labels, what: str) -> tuple[Array, str]:
+def _two_levels(labels: Labels, what: str, code: str | None) -> tuple[Array, str]:
     if len(labels.levels) != 2:
         labels = labels.used()
     if labels.kind == "text":
@@ -38,12 +43,60 @@ def _two_levels(labels: Labels, what: str) -> tuple[Array, str]:
         raise ValueError(f"{what} is constant: every row used has {listing(levels)}.")
     if len(levels) > 2 or text.fold(levels[0]) == text.fold(levels[1]):
         shown = [s for s in labels.spellings if text.strip(str(s)) in levels] or levels
+        remedy = "Merge the spellings of one level, as with .str.strip().str.lower()."
+        if len(set(map(text.fold, levels))) == len(levels):
+            remedy = (
+                "There are no multinomial or ordinal models. To fit one class against the rest, "
+                f"make the response {_indicator(code, levels[-1])}."
+            )
         raise ValueError(
             f"{what} must be numeric or have two distinct levels, but has {listing(shown, 10)}. "
-            "Merge the spellings of one level, as with .str.strip().str.lower(), or name the "
-            f"success, as in I(y == {levels[-1]!r})."
+            + remedy
         )
     return labels.codes.astype(float), str(levels[1])
+
+
+def _indicator(code: str | None, level: Any) -> str:
+    if code is None:  # A plain == would turn a gap into False.
+        return f"pandas.Series(endog).map(lambda v: v == {level!r}, na_action='ignore')"
+    return f"I({code} == {level!r})"
+
+
+def check_not_event(value: Value, name: str, code: str | None = None, right: str = "") -> None:
+    """Refuse an event indicator in the place of the time, as R's clogit takes it.
+
+    For a model with no status. `code` and `right` are the two sides of its formula, if it has one.
+    """
+    event = code or "endog"
+    if isinstance(value, Labels):
+        levels = value.used().levels
+        if len(levels) != 2:
+            return
+        if all(isinstance(v, str) and not text.is_number(v) for v in levels):
+            event += f" == {_likely_event(levels)!r}"
+        elif value.kind != "bool" and {str(v).removesuffix(".0") for v in levels} != {"0", "1"}:
+            return
+        elif value.kind != "bool":
+            event += f" == {max(levels, key=str)!r}"
+    elif value.ndim != 1 or not np.array_equal(np.unique(value), [0, 1]):
+        return
+    else:
+        levels = [0, 1]
+    if code is None:
+        timed = "pass the times as endog and the events as status="
+        matched = f"PenalizedCoxPH(numpy.ones(len(endog)), exog, status={event}, strata=sets)"
+    else:
+        timed = f"write Surv(time, {event}) with your column of times"
+        matched = f"Surv(np.ones(len({code})), {event}) ~ {right}"
+    raise ValueError(
+        f"The survival time {name!r} has only the values {listing(levels)}, so it looks like the "
+        f"event, and no event is given. For follow-up data, {timed}. For matched sets as strata "
+        f"(conditional logistic regression), give all rows one time: {matched}"
+    )
+
+
+def _likely_event(levels: list[str]) -> str:
+    return next((v for v in levels if text.fold(v) == "case"), max(levels, key=text.fold))
 
 
 def check_survival(time: Array, rows: dict[str, Array], selection: Selection) -> None:

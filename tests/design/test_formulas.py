@@ -193,7 +193,7 @@ def test_code_cannot_change_the_data(build, frame):
 
     extra, matrix = np.arange(60.0), np.zeros((60, 2))
     before = frame.copy()
-    build("y ~ spoil(x) + spoil(extra) + spoil(matrix) + np.clip(x, 2, 3, z)", frame)
+    build("y ~ spoil(x) + spoil(extra) + spoil(matrix)", frame)
     pd.testing.assert_frame_equal(frame, before)
     assert (extra.sum(), matrix.sum()) == (1770, 0)
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from patsy.redundancy import pick_contrasts_for_term
 
 from penreg.design import limits, parser, redundancy, splines
+from penreg.exceptions import DataWarning
 
 
 @pytest.fixture(autouse=True)
@@ -139,7 +140,8 @@ def test_a_long_sum(build, n_columns):
     columns = normal(8, [f"v{j}" for j in range(n_columns)]).abs()
     data, total = columns.assign(y=np.arange(8.0), d=1), columns.sum(axis=1)
     plus, weighted = " + ".join(columns), " - ".join(f"2 * {name}" for name in columns)
-    design = build(f"Surv({plus}, d) ~ log({plus}) + I({weighted}) + offset({plus})", data)
+    with pytest.warns(DataWarning, match="on both sides"):
+        design = build(f"Surv({plus}, d) ~ log({plus}) + I({weighted}) + offset({plus})", data)
     assert_allclose(design.exog, np.c_[np.log(total), 4 * data.v0 - 2 * total])
     new = design.encoder.encode(data, [0, 1], rows={}, needs=["offset"])
     assert_array_equal(new.exog, design.exog)
