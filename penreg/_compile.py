@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached.
+"""How kernels are compiled.
 
 Kernels allocate nothing: their callers hand them every array. That lets numba
 drop reference counting, which halves the time to compile.
@@ -16,6 +16,8 @@ from typing import Any, TypeVar
 import numba
 from numba.core import compiler, event
 from numba.core.types import BaseFunction, unliteral
+
+from penreg._cache import keep_on_disk
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -193,15 +195,28 @@ def inlined_kernel(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function, or a kernel, that Python calls; and cache it on disk."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _Disabled()  # type: ignore[return-value]
     fastmath = getattr(function, "targetoptions", _OPTIONS)["fastmath"]
     options: dict[str, Any] = _OPTIONS | {"fastmath": fastmath, "pipeline_class": _Entry}
     function = getattr(function, "py_func", function)
     # numba's cache misses edits to a callee in another file; it does see the name.
     function.__qualname__ += f"_{_FINGERPRINT}"
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache folder
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    keep_on_disk(compiled)
+    return compiled
+
+
+class _Disabled:
+    """Stands for an entry where nothing is compiled. Kernels pass pointers, which Python cannot."""
+
+    def __call__(self, *arguments: Any) -> None:
+        raise RuntimeError(
+            "penreg's solver must be compiled, but NUMBA_DISABLE_JIT is set. Unset that "
+            "variable, and start Python again."
+        )
+
+    compile = __call__
 
 
 class _Watcher(event.Listener):

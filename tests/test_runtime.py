@@ -51,18 +51,6 @@ def test_compiling_says_so_only_at_a_terminal(terminal, capsys, monkeypatch):
     assert capsys.readouterr().err.count("compiling the solver") == terminal
 
 
-def test_without_a_writable_cache_kernels_compile_uncached(monkeypatch):
-    njit = numba.njit
-
-    def no_cache(cache=False, **options):
-        if cache:
-            raise RuntimeError("cannot cache function: no locator available")
-        return njit(**options)
-
-    monkeypatch.setattr(numba, "njit", no_cache)
-    assert _compile.entry(lambda x: x + 1)(2) == 3
-
-
 def test_compiling_leaves_numba_as_it_was():
     before = numba.types.BaseFunction.get_call_type
     with pytest.raises(numba.TypingError):
