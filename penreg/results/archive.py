@@ -8,6 +8,7 @@ import math
 import os
 import secrets
 import shutil
+import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -25,6 +26,7 @@ _STATE = "penreg.json"
 _SCALARS = {str, int, bool, type(None)}
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError,
+    OverflowError, struct.error, OSError,  # from damaged sizes and offsets
 )  # fmt: skip
 
 
@@ -32,11 +34,29 @@ def write(state: dict[str, Any], file: File) -> None:
     """Write a state. A path gets the new file whole, or keeps what it had."""
     arrays: list[Array] = []
     text = json.dumps(_to_json(state, arrays), allow_nan=False, separators=(",", ":"))
-    with _opened(file) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with _opened(file) as stream, zipfile.ZipFile(_Forward(stream), "w") as archive:
         archive.writestr(_member(_STATE), text, zipfile.ZIP_DEFLATED)
         for place, array in enumerate(arrays):
             with archive.open(_member(f"{place}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+class _Forward(io.RawIOBase):
+    """Write every byte, and never seek: a stream that appends only pretends to."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream = stream
+
+    def write(self, data: Any) -> int:
+        rest = data
+        while len(rest):
+            taken = self._stream.write(rest)
+            if taken is None and not isinstance(self._stream, io.RawIOBase):
+                break  # a plain object that does not count
+            if not taken:
+                raise BlockingIOError(errno.EAGAIN, "The stream takes no more. Use a blocking one.")
+            rest = memoryview(rest)[taken:]
+        return len(data)
 
 
 def _member(name: str) -> zipfile.ZipInfo:
@@ -57,6 +77,10 @@ def _opened(file: File) -> Iterator[IO[bytes]]:
     if not isinstance(file, str | os.PathLike):
         _check(file, "write")
         yield file
+        getattr(file, "flush", lambda: None)()
+        # A zip file is read from its end, so what is left of longer content would hide it.
+        with contextlib.suppress(AttributeError, OSError, NotImplementedError):
+            file.truncate()
         return
     given = os.path.expanduser(file)
     if os.path.exists(given) and not os.path.isfile(given):  # a pipe must not be replaced
@@ -109,7 +133,7 @@ def _from_json(archive: zipfile.ZipFile, value: dict[str, Any]) -> Any:
         case {"$array": name}:
             with archive.open(name) as member:
                 array = np.lib.format.read_array(member, allow_pickle=False)
-                if member.read(1):  # only reading to the end verifies the checksum
+                if member.read(1):
                     raise ValueError(f"{name} is longer than its array")
             return array
         case {"$float": text}:
@@ -133,25 +157,38 @@ def read(file: File) -> Any:
 
 
 def _read(stream: IO[bytes], name: str) -> Any:
-    if not (hasattr(stream, "seekable") and stream.seekable()):
+    # A raw stream may give fewer bytes than zipfile asks for.
+    if isinstance(stream, io.RawIOBase) or not (hasattr(stream, "seekable") and stream.seekable()):
         stream = io.BytesIO(stream.read())
     stream.seek(0)  # a zip file is read from its end, wherever the stream stands
     start = stream.read(2)
-    foreign = f"{name} is not a fit saved by penreg. Pass a file that Results.save() wrote."
+    try:
+        if b"PK".startswith(start) or zipfile.is_zipfile(stream):  # anything may come before it
+            with zipfile.ZipFile(stream) as archive:
+                if _STATE in archive.namelist():
+                    _verify(archive, stream)
+                    hook = partial(_from_json, archive)
+                    return json.loads(archive.read(_STATE), object_hook=hook)
+    except _DAMAGE as error:
+        raise StorageError(
+            f"{name} is truncated or damaged ({error}). Copy it again from its source, or fit "
+            "the model and save it again."
+        ) from error
     if start[:1] == b"\x80":
         raise StorageError(
             f"{name} is a pickle, which penreg.load does not run. If you trust it, open it "
             "with pickle.load; Results.save() writes the files that penreg.load reads."
         )
-    if not b"PK".startswith(start):
-        raise StorageError(foreign)
-    try:
-        with zipfile.ZipFile(stream) as archive:
-            if _STATE in archive.namelist():
-                return json.loads(archive.read(_STATE), object_hook=partial(_from_json, archive))
-    except (*_DAMAGE, OSError) as error:  # a damaged offset makes a seek fail
-        raise StorageError(
-            f"{name} is truncated or damaged ({error}). Copy it again from its source, or fit "
-            "the model and save it again."
-        ) from error
-    raise StorageError(foreign)
+    raise StorageError(
+        f"{name} is not a fit saved by penreg. Pass a file that Results.save() wrote."
+    )
+
+
+def _verify(archive: zipfile.ZipFile, stream: IO[bytes]) -> None:
+    """Raise if anything is damaged, before a parser can trip over it."""
+    stream.seek(archive.start_dir)
+    # zipfile passes over an appended fit that has lost its end, and opens the one before.
+    if b"PK\3\4" in stream.read().rpartition(b"PK\5\6")[2][18:]:
+        raise ValueError("the last fit in it has no end")
+    if damaged := archive.testzip():
+        raise ValueError(f"{damaged} fails its checksum")
