@@ -23,6 +23,10 @@ _LATEX = str.maketrans(
 )
 
 
+class Name(str):
+    """A user's text, which stays text however like a number it looks."""
+
+
 def number(value: float, decimals: int = 4) -> str:
     """Show a number in at most 10 characters, and with two significant digits or more."""
     size = abs(value)
@@ -82,7 +86,7 @@ def to_html(text: str) -> str:
 
 def to_latex(text: str) -> str:
     """Escape text for LaTeX, and set a number as mathematics."""
-    if found := _NUMBER.fullmatch(text):
+    if not isinstance(text, Name) and (found := _NUMBER.fullmatch(text)):
         left, digits, power, right = found.groups()
         scale = "" if power is None else rf" \times 10^{{{int(power)}}}"
         return f"{left}${digits}{scale}${right}"
@@ -99,6 +103,6 @@ def to_csv(rows: Iterable[Iterable[str]]) -> str:
 
 
 def _inert(text: str) -> str:
-    if _NUMBER.fullmatch(text) or text in ("-inf", "(nan)"):
+    if not isinstance(text, Name) and (_NUMBER.fullmatch(text) or text in ("-inf", "(nan)")):
         return text.strip("()")  # to a spreadsheet, parentheses make a number negative
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

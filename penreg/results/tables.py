@@ -7,11 +7,11 @@ from typing import Any
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from penreg.results.markup import pad, printable, to_csv, to_html, to_latex, width, wrap
+from penreg.results.markup import Name, pad, printable, to_csv, to_html, to_latex, width, wrap
 
 WIDTH = 80
 _GAP = 2
-_LEAST_STUB = 16  # columns left for the names before a table is cut into panels
+_LEAST_STUB = 16  # columns left for the names before a table is tightened, or cut into panels
 _WIDEST_LABEL = 22  # a longer label over a group of columns is wrapped
 _RULE = "1px solid #888"
 
@@ -23,7 +23,14 @@ class _Table(SimpleTable):
         super().__init__([[printable(cell) for cell in row] for row in rows], title=title)
 
     def _cells(self) -> list[list[str]]:
-        return [[str(cell.data) for cell in row] for row in self]
+        rows = [[str(cell.data) for cell in row] for row in self]
+        return [
+            [Name(text) if self._is_name(rows, i, j) else text for j, text in enumerate(row)]
+            for i, row in enumerate(rows)
+        ]
+
+    def _is_name(self, rows: list[list[str]], i: int, j: int) -> bool:
+        raise NotImplementedError
 
     def _title_lines(self, room: int) -> list[str]:
         lines = wrap(self.title, room) if self.title else []
@@ -75,6 +82,9 @@ class Facts(_Table):
         sides = [[(f"{label}:", value) for label, value in side] for side in (left, right)]
         super().__init__([[*a, *b] for a, b in zip_longest(*sides, fillvalue=("", ""))], title)
 
+    def _is_name(self, rows: list[list[str]], i: int, j: int) -> bool:
+        return j % 2 == 0 or rows[i][j - 1] == "Response:"
+
     def as_text(self, **options: Any) -> str:
         """Return the table as text."""
         lines, room = [*self._title_lines(WIDTH), "=" * WIDTH], WIDTH // 2 - _GAP
@@ -125,6 +135,9 @@ class Columns(_Table):
         top = [self._spread(["", *(label for label, _ in groups)])] if groups else []
         super().__init__([*top, ["", *header], *body, *map(self._spread, foot)], title)
 
+    def _is_name(self, rows: list[list[str]], i: int, j: int) -> bool:
+        return j == 0 or i < self._n_top
+
     def _spread(self, values: Sequence[str]) -> list[str]:
         row = [values[0]] + [""] * (self._groups[-1].stop - 1)
         for group, value in zip(self._groups, values[1:], strict=True):
@@ -138,7 +151,7 @@ class Columns(_Table):
         return cells[: self._n_top], cells[self._n_top : end], cells[end:]
 
     def as_text(self, **options: Any) -> str:
-        """Return the table as text, cut into panels if it is too wide."""
+        """Return the table as text. Groups that are too wide together are cut into panels."""
         top, middle, foot = self._parts()
         widths = [max(map(width, column)) + _GAP for column in zip(*middle, strict=True)]
         for group in self._groups:
@@ -146,8 +159,10 @@ class Columns(_Table):
             lack = min(label, _WIDEST_LABEL) + _GAP - sum(widths[j] for j in group)
             widths[group.start] += max(lack, 0)
         longest = max(width(row[0]) for row in middle + foot)
-        # Groups make sense alone, so they give way to the names sooner than single columns do.
+        # Groups make sense alone, so they give way to the names. Single columns only close up.
         least = min(longest, 2 * _LEAST_STUB if top else _LEAST_STUB)
+        if not top and least + sum(widths[1:]) > WIDTH:
+            widths, least = [room - 1 for room in widths], 0
         panels: list[list[range]] = [[]]
         for group in self._groups:
             if panels[-1] and least + sum(widths[panels[-1][0].start : group.stop]) > WIDTH:
@@ -247,7 +262,7 @@ class Summary(summary.Summary):
 
     @property
     def _notes(self) -> list[str]:
-        return self.extra_txt.split("\n") if self.extra_txt else []
+        return list(map(Name, self.extra_txt.split("\n"))) if self.extra_txt else []
 
     def as_text(self) -> str:
         """Return the summary as text of at most 80 columns."""

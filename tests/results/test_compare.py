@@ -107,3 +107,14 @@ def test_bad_arguments(model):
         penreg.compare({"a": model})
     with pytest.raises(ValueError, match="print alike"):
         penreg.compare({1: res, "1": res})
+
+
+@pytest.mark.parametrize("name", ["(1)", "1e-03", "(0.50)", "(nan)"])
+def test_names_that_look_like_numbers_stay_text(data, name):
+    x = data[["lwt", "age"]].rename(columns={"lwt": name})
+    res = PenalizedGLM(data.bwt.rename(name), x).fit(lam=0)
+    for table in penreg.compare({name: res}), res.summary():  # a label or response, and a column
+        assert table.as_csv().replace("\n", ",").split(",").count(name) == 2
+        assert table.as_html().count(f">{name}<") == 2
+        assert table.as_latex().count(name) == 2
+        assert f"${name.strip('()')}$" not in table.as_latex()

@@ -232,3 +232,15 @@ def test_bootstrap_counts_failures_by_cause():
         boot = PenalizedGLM.from_formula("y ~ x", data).fit(lam=0).bootstrap(30)
     assert f"Failed: {boot.n_failed}" in prose(boot.summary())
     assert f"{boot.failures['separation']} from separation" in prose(boot.summary())
+
+
+@pytest.mark.parametrize("units", [0.1, 0.01, 1e-3, 1e-9])
+@pytest.mark.parametrize("name", ["ht", "a name that is too long to stand beside the numbers"])
+def test_large_ratios_stay_in_one_table(units, name):
+    data = penreg.datasets.load("birthwt")
+    x = pd.DataFrame({"const": 1.0, name: data.ht * units, "lwt": data.lwt * units})
+    summary = PenalizedGLM(data.low, x).fit(lam=0).summary(exp=True)
+    (header,) = [line for line in str(summary).splitlines() if "0.975]" in line]
+    assert header.split()[0] == "coef"
+    assert widest(summary) <= 80
+    assert " ".join([name, *rows(summary)[name]]) in prose(summary)
