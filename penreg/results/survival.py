@@ -8,10 +8,21 @@ from scipy import special
 
 from penreg._extras import require
 from penreg._typing import Array
+from penreg.design.limits import largest_design
 from penreg.losses.cox import CoxLoss
 from penreg.losses.links import Link
 from penreg.results import plots
 from penreg.results.results import Results
+
+
+def _check_size(times: int, count: int, what: str, advice: str) -> None:
+    limit = largest_design() / 2  # working a table out takes four arrays of its size
+    if 8 * times * count > limit:
+        raise ValueError(
+            f"A table of {times:,} times by {count:,} {what} is too large: it would take "
+            f"{8 * times * count / 1e9:,.1f} GB of memory, and the limit is {limit / 1e9:,.1f} GB. "
+            f"{advice}"
+        )
 
 
 class CoxResults(Results):
@@ -37,14 +48,14 @@ class CoxResults(Results):
         """The number of events."""
         return self._record.facts["n_events"]
 
-    def _log_hazard(self, times: Array) -> Array:
-        """Return each stratum's log cumulative hazard at `times`, for a linear predictor of 0."""
+    def _log_hazard(self, times: Array, strata: Array) -> Array:
+        """Return the log cumulative hazards of `strata` at `times`, for a linear predictor of 0."""
         facts = self._record.facts
-        hazard = np.zeros((len(times), facts["n_strata"]))
-        bounds = np.searchsorted(facts["baseline_strata"], np.arange(facts["n_strata"] + 1))
-        for stratum, own in enumerate(map(slice, bounds, bounds[1:])):
+        hazard = np.zeros((len(times), len(strata)))
+        starts, stops = np.searchsorted(facts["baseline_strata"], [strata, strata + 1])
+        for place, own in enumerate(map(slice, starts, stops)):
             passed = np.searchsorted(facts["baseline_times"][own], times, "right")
-            hazard[:, stratum] = np.append(0.0, facts["baseline_hazard"][own])[passed]
+            hazard[:, place] = np.append(0.0, facts["baseline_hazard"][own])[passed]
         with np.errstate(divide="ignore"):
             return np.log(hazard) - facts["baseline_reference"]
 
@@ -53,7 +64,9 @@ class CoxResults(Results):
         """The cumulative hazard of a row of zeros: event times down, strata across."""
         times = np.unique(self._record.facts["baseline_times"])
         strata = self._record.encoder.strata_labels or ["baseline"]
-        hazard = self._to_scale(self._log_hazard(times))
+        advice = "predict_survival(rows) works out only the strata of those rows."
+        _check_size(len(times), len(strata), "strata", advice)
+        hazard = self._to_scale(self._log_hazard(times, np.arange(len(strata))))
         return pd.DataFrame(hazard, pd.Index(times, name="time"), strata)
 
     def predict_survival(
@@ -85,7 +98,9 @@ class CoxResults(Results):
             raise ValueError("times must be numbers of at least 0, in the units of the response.")
         eta = self._linear(new)
         codes = new.rows.get("strata", np.zeros(len(eta), int))
-        log_hazard = self._log_hazard(at)[:, codes] + np.where(codes < 0, np.nan, eta)
+        _check_size(len(at), len(eta), "rows", "Pass fewer rows or times.")
+        wanted, place = np.unique(codes, return_inverse=True)
+        log_hazard = self._log_hazard(at, wanted)[:, place] + np.where(codes < 0, np.nan, eta)
         survival = np.exp(-self._to_scale(log_hazard))
         return pd.DataFrame(survival, pd.Index(at, name="time"), new.index)
 
