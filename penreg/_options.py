@@ -1,6 +1,7 @@
 """Checks shared by the small option objects of `penalties` and `tuning`."""
 
 import math
+import re
 from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
@@ -49,7 +50,23 @@ class Named:
             return option
         if isinstance(option, type) and issubclass(option, cls):
             raise TypeError(f"{cls.argument} got a class. Call it: {option.__name__}().")
+        known = isinstance(option, str) and option.casefold() in cls.registry
+        if not known and (meant := argument_for(option)):
+            raise ValueError(f"Unknown {cls.argument} {option!r}. Pass {meant} instead.")
         return cls.registry[choose(cls.argument, option, cls.registry)]()
 
     def _set(self, field: str, value: Any) -> None:
         object.__setattr__(self, field, value)
+
+
+def argument_for(word: Any) -> str | None:
+    """Spell out the argument that does what a misplaced name, or one of glmnet's, asks for."""
+    for family in Named.__subclasses__():
+        if isinstance(word, family):
+            return f"it as {family.argument}="
+        if isinstance(word, str) and word.casefold() in family.registry:
+            return f'{family.argument}="{word.casefold()}"'
+    letters = re.sub(r"[\W_]", "", word.casefold()) if isinstance(word, str) else ""
+    if re.fullmatch("(lambda|lam|cv)?(1|one)se", letters):
+        return 'tune=penreg.tuning.CV(rule="1se")'
+    return 'tune="cv"' if re.fullmatch("(lambda|lam|cv)?min|crossvalidation", letters) else None

@@ -1,14 +1,14 @@
 """Check the arguments of a fit, and turn names into arrays."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from penreg._messages import choose, listing, suggestion
-from penreg._options import number, whole
+from penreg._options import argument_for, number, whole
 from penreg._typing import Array
 from penreg.design import Design
 from penreg.inference.sandwich import COV_TYPES
@@ -25,7 +25,8 @@ def read_lams(lam: Any) -> Array | None:
     values = np.atleast_1d(np.asarray(lam))
     wanted = "lam must be None (to tune), a number of at least 0, or a sequence of such numbers"
     if values.dtype.kind not in "fiu":
-        hint = f' To name a rule, pass tune="{lam}".' if isinstance(lam, str) else ""
+        meant = argument_for(lam)
+        hint = f" Leave lam out, and pass {meant} to fit()." if meant else ""
         raise TypeError(f"{wanted}, not {lam!r}.{hint}")
     bad = values[~(np.isfinite(values) & (values >= 0))]
     if values.ndim != 1 or not values.size or len(bad):
@@ -35,18 +36,18 @@ def read_lams(lam: Any) -> Array | None:
     return values if (values[1:] < values[:-1]).all() else np.unique(values)[::-1].copy()
 
 
-def _columns_named(argument: str, name: Any, design: Design) -> list[int]:
-    """Return the columns of a term or a column."""
-    name = str(name) if isinstance(name, int | np.integer) else name
-    if isinstance(name, str) and name in design.terms:
-        return list(design.terms[name])
-    if name in design.names:
-        return [design.names.index(name)]
-    known = list(dict.fromkeys([*design.terms, *design.names]))
-    raise ValueError(
-        f"{argument} names {name!r}, which is no term or column of the model."
-        f"{suggestion(name, known)} The names are {listing(known, 12)}."
-    )
+def _columns_named(argument: str, names: Iterable[Any], design: Design) -> Iterator[list[int]]:
+    """Yield the columns of each term or column."""
+    places = {name: j for j, name in enumerate(design.names)}
+    for name in names:
+        name = str(name) if isinstance(name, int | np.integer) else name
+        if not (isinstance(name, str) and (name in design.terms or name in places)):
+            known = list(dict.fromkeys([*design.terms, *design.names]))
+            raise ValueError(
+                f"{argument} names {name!r}, which is no term or column of the model."
+                f"{suggestion(name, known)} The names are {listing(known, 12)}."
+            )
+        yield list(design.terms[name]) if name in design.terms else [places[name]]
 
 
 def _by_column(argument: str, values: Any, design: Design, filler: Any) -> list[Any]:
@@ -57,8 +58,9 @@ def _by_column(argument: str, values: Any, design: Design, filler: Any) -> list[
     if isinstance(values, Mapping):
         full = [filler] * p
         # Terms come first, so that one of their columns can differ.
-        for name in sorted(values, key=lambda name: name in design.names):
-            for j in _columns_named(argument, name, design):
+        names = sorted(values, key=set(design.names).__contains__)
+        for name, columns in zip(names, _columns_named(argument, names, design), strict=True):
+            for j in columns:
                 full[j] = values[name]
         return full
     full = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
@@ -84,8 +86,9 @@ def read_weights(design: Design, unpenalized: Any, penalty_weights: Any) -> Arra
         weights = weights.astype(float)
     if unpenalized is not None:
         many = isinstance(unpenalized, Iterable) and not isinstance(unpenalized, str)
-        for name in unpenalized if many else [unpenalized]:
-            weights[_columns_named("unpenalized", name, design)] = 0.0
+        names = unpenalized if many else [unpenalized]
+        for columns in _columns_named("unpenalized", names, design):
+            weights[columns] = 0.0
     if design.intercept is not None:
         weights[design.intercept] = 0.0
     return weights
@@ -105,10 +108,11 @@ def read_groups(design: Design, group_by: Any, weights: Array) -> Array | None:
     first = np.unique(codes, return_index=True, return_inverse=True)
     uneven = weights != weights[first[1]][first[2]]
     if uneven.any():
+        members = [design.names[j] for j in np.flatnonzero(codes == codes[np.argmax(uneven)])]
         raise ValueError(
             "The columns of a group need one penalty weight, but "
             f"{design.names[np.argmax(uneven)]!r} differs from the rest of its group. "
-            "Give the weight for the whole term."
+            f"Give {listing(members, 12)} the same weight."
         )
     return codes
 
@@ -195,5 +199,9 @@ def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> tuple[str, 
         )
     distinct, clusters = np.unique(clusters, return_inverse=True)
     if len(distinct) < 2:
-        raise ValueError("All rows are in one cluster. Give at least two, or leave cluster out.")
+        given = ["cluster"] * ("cluster" in design.rows) + ["cov_kwds"] * (groups is not None)
+        given += ["cov_type"] * (cov_type == "cluster")
+        raise ValueError(
+            f"All rows are in one cluster. Give at least two, or leave {' and '.join(given)} out."
+        )
     return cov_type, clusters

@@ -1,10 +1,13 @@
 """Wrong arguments and invalid responses get errors that say what to change."""
 
+import re
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from oracles import simulate, stored_frame
 
+import penreg
 from penreg import PenalizedCoxPH, PenalizedGLM, PenalizedRLM, penalties, tuning
 from penreg.exceptions import ConvergenceWarning, SeparationWarning
 
@@ -125,3 +128,25 @@ def test_separation_warns_and_withholds_the_standard_error():
         res = case.model().fit(lam=0)
     assert res.converged is False
     assert np.isnan(res.bse).tolist() == [False, False, False, True]
+
+
+def follow(model, error, **arguments):
+    """Make a call that is refused, then the one that its error spells out."""
+    with pytest.raises(error) as caught:
+        model.fit(**arguments)
+    advice = re.search(r"[Pp]ass (\w+=.+) (to fit\(\)|instead)\.", str(caught.value))[1]
+    return eval(f"model.fit({advice})", {"model": model, "penreg": penreg})
+
+
+@pytest.mark.parametrize("argument", ["lam", "tune", "penalty"])
+@pytest.mark.parametrize(
+    ("word", "rule"), [("1se", "1se"), ("lambda.1se", "1se"), ("lambda_min", "min"), ("min", "min")]
+)
+def test_glmnets_names_lead_to_cross_validation(argument, word, rule):
+    error = TypeError if argument == "lam" else ValueError
+    assert follow(simulate("gaussian").model(), error, **{argument: word}).tune.rule == rule
+
+
+@pytest.mark.parametrize("word", [*tuning.CV.registry, *penalties.Lasso.registry])
+def test_a_name_given_as_lam_leads_to_its_own_argument(word):
+    assert follow(simulate("gaussian").model(), TypeError, lam=word).converged
