@@ -1,12 +1,32 @@
 """Independent pieces of work, run through joblib behind a progress bar."""
 
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 from penreg._compile import is_interactive
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0
+# Runs go by keys, which any backend can pickle: those that this thread works for, and those that
+# an error or Ctrl-C has ended.
+_serving: ContextVar[tuple[str, ...]] = ContextVar("serving", default=())
+_cancelled: set[str] = set()
+
+
+def stop_if_cancelled() -> None:
+    """End a piece whose result nobody awaits. Long loops call this, as no thread can be killed."""
+    if any(key in _cancelled for key in _serving.get()):
+        raise CancelledError
+
+
+def _while_wanted(items: Iterable[T]) -> Iterator[T]:
+    for item in items:
+        stop_if_cancelled()
+        yield item
 
 
 def tracked(
@@ -14,11 +34,11 @@ def tracked(
 ) -> Iterable[T]:
     """Wrap `items` in a progress bar. With None it appears only to a person, after a while."""
     if not (is_interactive() if progress is None else progress):
-        return items
+        return _while_wanted(items)
     from tqdm import tqdm
 
     delay = _QUIET_SECONDS if progress is None else 0.0
-    return tqdm(items, desc=label, total=total, delay=delay, leave=False)
+    return _while_wanted(tqdm(items, desc=label, total=total, delay=delay, leave=False))
 
 
 def run_all(
@@ -30,8 +50,25 @@ def run_all(
     prefer: str | None = None,
 ) -> list[T]:
     """Return `work(piece)` for each piece, in order. `joblib.parallel_config` is respected."""
-    results = map(work, pieces) if n_jobs == 1 else _through_joblib(work, pieces, n_jobs, prefer)
-    return list(tracked(results, label, progress, len(pieces)))
+    if n_jobs == 1:
+        return list(tracked(map(work, pieces), label, progress, len(pieces)))
+    key = uuid.uuid4().hex
+    try:
+        serve = partial(_serve, (*_serving.get(), key), work)
+        results = _through_joblib(serve, pieces, n_jobs, prefer)
+        return list(tracked(results, label, progress, len(pieces)))
+    except BaseException:
+        _cancelled.add(key)
+        raise
+
+
+def _serve(keys: tuple[str, ...], work: Callable[[Any], T], piece: Any) -> T:
+    before = _serving.set(keys)
+    try:
+        stop_if_cancelled()
+        return work(piece)
+    finally:
+        _serving.reset(before)
 
 
 def _through_joblib(

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from penreg._parallel import stop_if_cancelled
 from penreg._typing import Array
 from penreg.losses import data
 from penreg.losses.base import Loss
 from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
-from penreg.solvers import driver, state, working_set
+from penreg.solvers import driver, dual, state, working_set
 from penreg.solvers.shooting import VECTOR_ROWS, Model
-from penreg.solvers.state import CONVERGED, PAST, SKIPPED, Columns, Lanes, Output
+from penreg.solvers.state import CONVERGED, PAST, SATURATED, SKIPPED, Columns, Lanes, Output
 
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
 SMALL = 50_000
@@ -146,11 +147,34 @@ class Job(NamedTuple):
 def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
     """Solve `job` at each of its values of `lam`, in order."""
     p, n = columns.data.shape
-    seated = _first_columns(job)
-    room = min(p, max(2 * len(seated), min(4 * n + 200, 2100)))
-    while (output := _follow(columns, loss, job, seated, room)) is None:
-        room = min(p, 2 * room)
-    return _collect(output, loss, job)
+    seated, usual = _first_columns(job), min(4 * n + 200, 2100)
+    # Only a ridge part keeps many more columns than rows, and only it gives a smooth dual.
+    ridged = job.lams[-1] > 0 and job.rules["ridge"].any()
+    most = max(usual, 2 * n) if ridged else math.inf
+    needed, room = len(seated), min(p, max(2 * len(seated), usual))
+    while needed <= most:
+        if (output := _follow(columns, loss, job, seated, room)) is not None:
+            return _collect(output, loss, job)
+        needed, room = room + 1, min(p, 2 * room)
+    return _collect(_follow_dual(columns, loss, job), loss, job)
+
+
+def _follow_dual(columns: Columns, loss: Loss, job: Job) -> Output:
+    """Do the driver's work without a Hessian of the columns."""
+    solver = dual.Solver(columns, loss, job.rules, job.start)
+    coef, outcomes = (
+        np.zeros((len(job.lams), len(job.start))),
+        np.zeros(len(job.lams), state.OUTCOME),
+    )
+    for step, (lam, tol) in enumerate(zip(job.lams, job.tols, strict=True)):
+        outcomes[step] = solver.solve(lam, tol, job.max_steps)
+        coef[step] = solver.coef
+        if outcomes["loss"][step] < job.limits.saturated:
+            outcomes["status"][step] = SATURATED
+            break
+    used = coef.any(axis=0) | (job.rules["weight"] == 0)[columns.order]
+    place = np.where(used, used.cumsum() - 1, -1)[columns.position]
+    return Output(coef[None, :, used], outcomes[None], place)
 
 
 def _collect(output: Output, loss: Loss, job: Job) -> Fits:
@@ -217,6 +241,7 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
 
 def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) -> Output | None:
     """Run the driver with room for this many working columns; None if that is too few."""
+    stop_if_cancelled()
     p, n = columns.data.shape
     lanes, model = _workspace(p, n, _lane_count(p, n, loss, job), room)
     settings = np.zeros(1, state.RUN)
@@ -264,7 +289,7 @@ def _interruptibly(settings: Array, arguments: tuple[Any, ...]) -> None:
     try:
         thread.start()
         while not finished.wait(0.2):
-            pass
+            stop_if_cancelled()
     finally:
         settings["interrupted"] = True
         if thread.ident is not None:
