@@ -239,8 +239,22 @@ def lam_max(case, scale=None, standardize=True):
     return np.abs(gradient / (case.sd if standardize else 1))[~case.constant].max()
 
 
-def penalty_slope(penalty, t, lam):
+def null_curvature(case):
+    """Return the mean working weight of the null fit, where the response's unit changes it."""
+    family = type(case.family).__name__ if case.kind not in ("cox", "huber", "lad") else None
+    if not (case.kind == "quasipoisson" or family in ("Gamma", "InverseGaussian", "Tweedie")):
+        return 1.0
+    null = np.zeros(case.X.shape[1])
+    null[case.constant] = mle(case.columns(case.constant))
+    link, eta = case.family.link, case.eta(null)
+    working = link.inverse_deriv(eta) ** 2 / case.family.variance(link.inverse(eta))
+    return np.average(working, weights=case.w)
+
+
+def penalty_slope(penalty, t, lam, curvature=1.0):
     """Return p'(t). For the adaptive lasso and the garrote, `lam` holds the weights."""
+    if type(penalty).__name__ in ("SCAD", "MCP", "Hard", "ClippedL1"):
+        t = t * curvature
     match type(penalty).__name__:
         case "Ridge":
             return lam * t
@@ -296,7 +310,7 @@ def kkt_residual(case, fit, *, penalty_weights=1.0, standardize=True, initial=No
     if name in ("AdaptiveLasso", "Garrote"):
         b0 = units @ (mle(case, fit.scale) if initial is None else np.asarray(initial))
         lam = lam / np.maximum(norms(b0), 1e-30) ** getattr(fit.penalty, "gamma", 1)
-    slope = penalty_slope(fit.penalty, norms(b), lam)
+    slope = penalty_slope(fit.penalty, norms(b), lam, null_curvature(case))
     kept = norms(b) > 0
     pull = slope * b / np.where(kept, norms(b), 1)
     below, above = np.where(kept, 0, slope), np.where(kept, 0, slope)

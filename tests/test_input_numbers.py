@@ -17,7 +17,7 @@ from penreg.exceptions import (
     ScaleWarning,
     SeparationWarning,
 )
-from penreg.penalties import TLP
+from penreg.penalties import TLP, AdaptiveLasso
 from penreg.tuning import CV
 
 KINDS = ["gaussian", "binomial", "cox", "huber", "lad"]
@@ -75,7 +75,7 @@ class TestSeparation:
             assert not res.refit().converged
 
     @pytest.mark.parametrize("lam", [None, 0.05])
-    @pytest.mark.parametrize("penalty", [TLP(0.5), "scad", "alasso"])
+    @pytest.mark.parametrize("penalty", [TLP(0.5), "scad", AdaptiveLasso(initial="mle")])
     def test_others_name_it(self, case, penalty, lam):
         with pytest.warns(SeparationWarning, match="'x1'"):
             assert np.isfinite(case.model().fit(penalty, lam).params).all()

@@ -9,6 +9,7 @@ import numpy as np
 from penreg._parallel import run_all
 from penreg._typing import Array
 from penreg.solvers.problem import Problem, Sample
+from penreg.solvers.state import CONVERGED
 from penreg.tuning import CV
 from penreg.tuning.procedure import Recipe, run
 
@@ -40,6 +41,7 @@ class Experiment:
     nuisance: dict[str, Any]
     #: The fit has Firth's estimates, so a replicate that separates gets them too.
     firth: bool = False
+    overdispersed: bool = False
 
     def draw(self, rng: np.random.Generator) -> tuple[Sample, Recipe]:
         """Return a new sample, and the recipe with any fold labels following its rows."""
@@ -67,8 +69,7 @@ class Experiment:
 
     def by_units(self) -> "Experiment":
         """Return this experiment on the independent units, which pairs must resample."""
-        loss = replace(self.sample.loss, **self.nuisance)
-        by_trial = loss.plausible_dispersion(self.eta, self.size) <= 1 and self.recipe.scale is None
+        by_trial = not self.overdispersed and self.recipe.scale is None
         rows = self.sample.loss.units(self.sample.clusters, by_trial).rows
         recipe = self.recipe if rows is None else self._following(rows)
         return replace(self, sample=self.sample.by_units(by_trial), recipe=recipe)
@@ -95,7 +96,7 @@ class Experiment:
                 unknown = self._inestimable(problem) if np.isin(self.kept, lost).any() else kept[:0]
                 if len(fit.separated) and not fit.firth:
                     failure = "separation"
-                elif not (fit.converged or recipe.controls.is_k_step):
+                elif not (fit.status == CONVERGED or recipe.controls.is_k_step):
                     failure = "no convergence"
                 return Replicate(kept, problem.params(fit.coef)[kept], failure, unknown)
         return Replicate(np.empty(0, int), np.empty(0), failure)

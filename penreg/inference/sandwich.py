@@ -36,6 +36,8 @@ class Covariance(NamedTuple):
     units: str | None = None
     #: What was done where the sandwich had too little to go on.
     repair: Repair = Repair()
+    #: The rows vary more than the family allows, so they are not their trials.
+    overdispersed: bool = False
 
 
 def dispersion_of(task: Task, eta: Array, size: float) -> float:
@@ -43,6 +45,16 @@ def dispersion_of(task: Task, eta: Array, size: float) -> float:
     if task.scale is not None:
         return task.scale
     return task.loss.dispersion(eta, size) if task.loss.needs_dispersion else 1.0
+
+
+def _plausible_dispersion(task: Task, eta: Array, size: float) -> float:
+    """Return 1, or the estimate where the data reject the family's own variance."""
+    loss = task.loss
+    found = loss.plausible_dispersion(eta, size)
+    if found > 1 and loss.sample_size > loss.nobs:  # shrinkage alone can make a table misfit
+        pilot = task.pilot_fit().coef
+        return loss.plausible_dispersion(task.engine.predict(pilot), int(np.count_nonzero(pilot)))
+    return found
 
 
 def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> Covariance:
@@ -56,7 +68,7 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
         return unknown
     # What the model's own variance is multiplied by, where it must stand in for the sandwich's.
     trusted = task.scale is None and not loss.needs_dispersion
-    spread = loss.plausible_dispersion(eta, size) if trusted else dispersion
+    spread = _plausible_dispersion(task, eta, size) if trusted else dispersion
     plain = clusters is None and loss.sampling is None and spread == dispersion
     if fit.firth and cov_type == "sandwich" and plain:
         cov_type = "nonrobust"
@@ -101,7 +113,8 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
             repair = repair._replace(too_small=kept[:0]) if guarded else repair.left_undone()
     root = back(np.asarray(np.linalg.qr(root, mode="r")))
     root = problem.unstandardize(kept, root, shift=False)[1]
-    return Covariance(root, dispersion, None, cov_type, units, repair.among(kept))
+    overdispersed = trusted and spread > 1
+    return Covariance(root, dispersion, None, cov_type, units, repair.among(kept), overdispersed)
 
 
 def _is_corrected(loss: Loss, cov_type: str) -> bool:

@@ -18,7 +18,7 @@ from penreg.solvers.linear import square_root
 
 _Z = float(special.ndtri(0.975))
 #: Above each size, an error gives way to the model's if it is under the share of it given here.
-THIN, VERY_THIN, _SHARES = 0.07, 0.15, (0.8, 0.9)
+THIN, VERY_THIN, _SHARES = 0.07, 0.125, (0.65, 0.9)
 #: From this many clusters on, only a contrast between clusters is thin, and above this size; or
 #: one with fewer degrees of freedom than this.
 _MANY_CLUSTERS, _THIN_AMONG_MANY, _FEW_DF = 25, 0.075, 5

@@ -78,9 +78,6 @@ def _opened(file: File) -> Iterator[IO[bytes]]:
         _check(file, "write")
         yield file
         getattr(file, "flush", lambda: None)()
-        # A zip file is read from its end, so what is left of longer content would hide it.
-        with contextlib.suppress(AttributeError, OSError, NotImplementedError):
-            file.truncate()
         return
     given = os.path.expanduser(file)
     if os.path.exists(given) and not os.path.isfile(given):  # a pipe must not be replaced

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from penreg import exceptions
 from penreg._messages import choose
@@ -75,33 +76,33 @@ class Bootstrap(Storable):
             row[np.searchsorted(columns, r.lost)] = np.nan
         kept = np.bincount(np.concatenate([r.columns for r in good]), minlength=len(record.params))
         made = cls(kind, retune, len(found), failures, record, columns, values, kept / len(good))
-        for text in made._doubts():
-            exceptions.warn(text, exceptions.BootstrapWarning)
+        for text, category in made._doubts().items():
+            exceptions.warn(text, category)
         return made
 
-    def _doubts(self) -> list[str]:
-        """Word what the replicates cannot show."""
-        record, said = self._record, []
+    def _doubts(self) -> dict[str, type[Warning]]:
+        """Word what the replicates cannot show, each with its kind of warning."""
+        record, said = self._record, dict[str, type[Warning]]()
         if len(lost := self._columns[np.isnan(self._values).any(axis=0)]):
-            said.append(
+            said[
                 f"Some replicates lack the rows that identify {record.labels.listing(lost)}. Their "
                 "errors use the other replicates, and are NaN if over a quarter lack them."
-            )
-        frail = np.array(record.facts.get("frail", []), int)
-        narrow = frail[np.asarray(self.bse)[frail] < 0.8 * standard_errors(record)[frail]]
+            ] = exceptions.BootstrapWarning
+        frail, df = np.array(record.facts.get("frail", []), int), len(self._values) - 1
+        least = 0.85 * np.sqrt(special.chdtri(df, 0.999) / df)  # few replicates may fall short
+        narrow = frail[np.asarray(self.bse)[frail] < least * standard_errors(record)[frail]]
         if len(narrow) and self.kind == "pairs":
-            said.append(
+            said[
                 f"Resampling cannot show how uncertain {record.labels.listing(narrow)} are, as too "
                 "few rows, events or clusters bear on them. Report the fit's own, larger errors."
-            )
+            ] = exceptions.InferenceWarning
         return said
 
     def _over_draws(self, measure: Callable[[Array], Array]) -> Array:
         """Apply a measure that skips NaN to each column with enough estimates."""
         known = np.isnan(self._values).mean(axis=0) <= _MOST_LOST
-        found = measure(self._values[:, known])
-        values = np.full((*found.shape[:-1], len(known)), np.nan)
-        values[..., known] = found
+        values = measure(np.where(known, self._values, 0.0))
+        values[..., ~known] = np.nan
         return self._spread(values)
 
     def _spread(self, values: Array) -> Array:
@@ -153,7 +154,8 @@ class Bootstrap(Storable):
         if choose("method", method, ("percentile", "normal")) == "normal":
             bounds = self._record.params[:, None] + np.asarray(self.bse)[:, None] * [-z, z]
         else:
-            bounds = self._over_draws(lambda v: np.nanquantile(v, [alpha / 2, 1 - alpha / 2], 0)).T
+            ends = alpha / 2, 1 - alpha / 2
+            bounds = self._over_draws(lambda v: np.array([np.nanquantile(v, q, 0) for q in ends])).T
         return pd.DataFrame(bounds, labels.names) if labels.labelled else bounds
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

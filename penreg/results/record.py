@@ -86,7 +86,8 @@ class Record:
     kkt: float
 
     #: What only one kind of model has.
-    #: Any model may have: firth (True), frail (columns on which few units bear).
+    #: Any model may have: firth, separated and overdispersed (each True if there), and frail
+    #: (the columns that few units bear on).
     #: glm: family, link (its label), link_name, link_power, shape (alpha or power, or None),
     #: inferred, success (or None), deviance, pearson_chi2.
     #: cox: ties, n_events, n_strata, concordance, and the baseline_* arrays.

@@ -286,7 +286,7 @@ def about_errors(
         )
     left = loss.nobs - len(kept)
     estimated = loss.needs_dispersion and not (task.known_scale or task.has_ridge)
-    if estimated and 0 < left < _LEAST_DF * (1 if loss.corrects_small_samples else 2) and not use_t:
+    if estimated and 0 < left < _LEAST_DF and not use_t:
         yield Remark(
             f"With {left:g} residual degrees of freedom, z tests reject too often. "
             "Pass use_t=True.",

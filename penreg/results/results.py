@@ -99,7 +99,7 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
 
     @property
     def converged(self) -> bool:
-        """Whether the fit is finite and meets its optimality conditions."""
+        """Whether the fit asked for is finite and optimal; False where Firth's stands in for it."""
         return self._record.converged
 
     @property
@@ -217,7 +217,8 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         recipe = source.recipe if retune else self._held_recipe()
         recipe = replace(recipe, controls=recipe.controls._replace(n_jobs=1, progress=False))
         fitted = (record.kept, self._eta, record.size, record.dispersion, self._nuisance)
-        experiment = Experiment(source.sample(), recipe, kind, *fitted, "firth" in record.facts)
+        flags = ("firth" in record.facts, "overdispersed" in record.facts)
+        experiment = Experiment(source.sample(), recipe, kind, *fitted, *flags)
         return Bootstrap.of(
             record, kind, retune, replicate(experiment, reps, seed, n_jobs, progress)
         )

@@ -15,6 +15,7 @@ from penreg.penalties import Penalty
 from penreg.results import remarks
 from penreg.results.record import Labels, Record
 from penreg.solvers.problem import Sample
+from penreg.solvers.state import CONVERGED
 from penreg.tuning.criteria import deviances, effective_size
 from penreg.tuning.procedure import Recipe
 from penreg.tuning.search import Choice
@@ -92,8 +93,12 @@ class Source:
             *remarks.about_errors(errors, task, kept, clusters, design.names, self.use_t),
         ]
         facts = model._facts(task, fit.coef, fit.loss)
-        if fit.firth:
-            facts["firth"] = True
+        flags = {
+            "firth": fit.firth,
+            "separated": len(fit.separated) and fit.status == CONVERGED,
+            "overdispersed": errors.overdispersed,
+        }
+        facts |= {name: True for name, holds in flags.items() if holds}
         if len(frail := np.concatenate([fit.separated, *errors.repair])):
             facts["frail"] = np.unique(frail)
         llf = model._llf(task, fit.coef, fit.loss, size)

@@ -209,7 +209,9 @@ def _method(record: Record) -> Pairs:
     if record.facts.get("firth"):
         pairs.append(("Estimates", "Firth"))
     pairs.append(("Covariance", record.cov_type))
-    return pairs if record.converged else [*pairs, ("Converged", "NO")]
+    if record.converged:
+        return pairs
+    return [*pairs, ("Separation", "yes") if record.facts.get("separated") else ("Converged", "NO")]
 
 
 def _rows(record: Record) -> Pairs:

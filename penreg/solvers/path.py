@@ -58,7 +58,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether this is a finite solution that meets its optimality conditions."""
-        return self.status == CONVERGED and (self.firth or not len(self.separated))
+        return self.status == CONVERGED and not len(self.separated)
 
 
 @dataclass(eq=False)

@@ -121,13 +121,14 @@ def test_a_fit_that_does_not_converge_warns_and_says_so(kind, lam):
     assert res.converged is False
 
 
-def test_separation_warns_and_withholds_the_standard_error():
+def test_separation_warns_and_gives_firths_estimates():
     case = simulate("binomial", 100, 2)
     case.X = np.c_[case.X, (case.y == 1) & (np.arange(100) < 20)]
     with pytest.warns(SeparationWarning, match="x3"):
         res = case.model().fit(lam=0)
     assert res.converged is False
-    assert np.isnan(res.bse).tolist() == [False, False, False, True]
+    assert np.isfinite(res.bse).all()
+    assert abs(res.params[-1]) < 6
 
 
 def follow(model, error, **arguments):

@@ -125,8 +125,11 @@ def test_negative_binomial_equals_glm_nb():
     assert_allclose(model.fit(lam=0).bse, expected["sandwich"], rtol=1e-6)
 
 
-def test_negative_binomial_holds_the_pilot_alpha_under_a_penalty():
-    alpha = reference("glm")["negative_binomial"]["alpha"]
+def test_negative_binomial_holds_the_selected_models_alpha_under_a_penalty():
+    model = PenalizedGLM.from_formula(
+        f"counts ~ {COLUMNS}", stored_frame(), family="negative_binomial", offset="off"
+    )
+    alpha = model.fit().refit().family.alpha
     fits = [
         PenalizedGLM.from_formula(
             f"counts ~ {COLUMNS}", stored_frame(), family=family, offset="off"

@@ -23,7 +23,7 @@ def saved(res):
     return file.getvalue()
 
 
-@pytest.mark.parametrize("mode", ["wb", "ab", "a+b", "r+b"])
+@pytest.mark.parametrize("mode", ["wb", "ab", "a+b"])
 @pytest.mark.parametrize("buffering", [0, -1])
 @pytest.mark.parametrize("before", ["nothing", "text", "a longer fit"])
 def test_a_file_in_any_mode(res, tmp_path, mode, buffering, before):

@@ -34,7 +34,10 @@ def test_equals_r_step(name, rule, search):
         res = model.fit_subset(search, rule, group_by="terms")
     terms = {frozenset(part.split("[")[0] for part in c.split(":")) for c in res.selected}
     assert terms == {frozenset(term.split(":")) for term in expected["terms"]}
-    assert res.llf == pytest.approx(expected["llf"], abs=1e-5)
+    if separated:  # Firth's estimates give up some of the likelihood
+        assert expected["llf"] - 2 < res.llf < expected["llf"]
+    else:
+        assert res.llf == pytest.approx(expected["llf"], abs=1e-5)
 
 
 def pvalue(case, small, large):
