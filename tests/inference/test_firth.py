@@ -27,9 +27,8 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_equals_brglm2(name):
     formula, family = MODELS[name]
-    model = PenalizedGLM.from_formula(
-        formula, stored_frame().eval("split = x1 > 1\nrare = poisson * (site != 3)"), family=family
-    )
+    data = stored_frame().eval("split = x1 > 1\nrare = poisson * (site != 3)")
+    model = PenalizedGLM.from_formula(formula, data, family=family)
     if name in ("separated", "empty_level"):
         with pytest.warns(SeparationWarning, match="Firth"):
             plain = model.fit(lam=0)
