@@ -6,8 +6,8 @@ from penreg.models.cox import PenalizedCoxPH
 from penreg.models.glm import PenalizedGLM
 from penreg.models.rlm import PenalizedRLM
 from penreg.results.compare import compare
-from penreg.results.storage import load
-from penreg.results.storage import restore as _restore  # noqa: F401  (every pickle names it)
+from penreg.storage.states import load
+from penreg.storage.states import restore as _restore  # noqa: F401  (every pickle names it)
 
 __version__ = "0.1.0"
 

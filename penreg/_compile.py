@@ -26,8 +26,8 @@ def _fingerprint() -> str:
     """Hash the sources of the rooms that hold kernels."""
     package = Path(__file__).parent
     digest = zlib.crc32(Path(__file__).read_bytes())
-    for room in ("losses", "penalties", "solvers"):
-        for file in sorted((package / room).glob("*.py")):
+    for room in ("losses", "matrices", "penalties", "solvers"):
+        for file in sorted((package / room).rglob("*.py")):
             source = file.read_bytes()
             if b"_compile import" in source or b"numba" in source:
                 digest = zlib.crc32(source, digest)

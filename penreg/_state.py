@@ -13,23 +13,23 @@ import numpy as np
 
 from penreg import penalties, tuning
 from penreg.design import Design, Encoder
-from penreg.design.alignment import Selection
+from penreg.design.tables.alignment import Selection
 from penreg.exceptions import StorageError
+from penreg.fitting.procedure import FitOptions
+from penreg.fitting.search import Choice
 from penreg.models.base import PenalizedModel
 from penreg.models.cox import PenalizedCoxPH
 from penreg.models.glm import PenalizedGLM
 from penreg.models.rlm import PenalizedRLM
-from penreg.results import indexes
+from penreg.report.record import ColumnNames, FitRecord
 from penreg.results.bootstrap import Bootstrap
 from penreg.results.compare import Comparison, Entry
-from penreg.results.path import Path, Trace
-from penreg.results.record import Labels, Record
+from penreg.results.path import Path, PathRecord
 from penreg.results.results import Results
 from penreg.results.source import Source
-from penreg.results.storage import Codec, register
-from penreg.tuning.procedure import Recipe
-from penreg.tuning.search import Choice
-from penreg.tuning.task import Controls
+from penreg.solvers.problem import SolverOptions
+from penreg.storage import indexes
+from penreg.storage.states import Codec, register
 
 State = dict[str, Any]
 
@@ -101,7 +101,7 @@ def _unpack_option(state: State | None) -> Any:
     return kind(**state["arguments"])
 
 
-def _pack_labels(labels: Labels) -> State:
+def _pack_labels(labels: ColumnNames) -> State:
     terms = labels.terms.values()
     return {
         "names": labels.names,
@@ -113,11 +113,11 @@ def _pack_labels(labels: Labels) -> State:
     }
 
 
-def _unpack_labels(state: State) -> Labels:
+def _unpack_labels(state: State) -> ColumnNames:
     columns = iter(state["term_columns"])
     sizes = zip(state["term_names"], state["term_sizes"], strict=True)
     terms = {name: [next(columns) for _ in range(size)] for name, size in sizes}
-    return Labels(state["names"], terms, state["intercept"], state["labelled"])
+    return ColumnNames(state["names"], terms, state["intercept"], state["labelled"])
 
 
 def _pack_encoder(encoder: Encoder) -> State:
@@ -135,14 +135,14 @@ def _pack_encoder(encoder: Encoder) -> State:
     }
 
 
-def _pack_record(record: Record) -> State:
+def _pack_record(record: FitRecord) -> State:
     parts = {"labels": _pack_labels(record.labels), "encoder": _pack_encoder(record.encoder)}
     return parts | _take(record, _RECORD)
 
 
-def _unpack_record(state: State) -> Record:
+def _unpack_record(state: State) -> FitRecord:
     labels, encoder = _unpack_labels(state["labels"]), Encoder.from_state(state["encoder"])
-    return Record(labels=labels, encoder=encoder, **_give(state, _RECORD))
+    return FitRecord(labels=labels, encoder=encoder, **_give(state, _RECORD))
 
 
 def _pack_model(model: Any, remove_data: bool = False) -> State:
@@ -150,7 +150,7 @@ def _pack_model(model: Any, remove_data: bool = False) -> State:
     return _take(design, _DESIGN) | {
         "kind": model._kind,
         "options": model._options(),
-        "labels": _pack_labels(Labels.of(design)),
+        "labels": _pack_labels(ColumnNames.of(design)),
         "encoder": _pack_encoder(design.encoder),
         "n_given": rows.total,
         "index": None if rows.source_index is None else indexes.pack(rows.source_index),
@@ -182,10 +182,10 @@ def _pack_call(source: Source | None) -> State | None:
 def _unpack_call(state: State | None, model: Any) -> Source | None:
     if state is None:
         return None
-    recipe = Recipe(
+    recipe = FitOptions(
         **{key: _unpack_option(state[key]) for key in ("penalty", "rule", "screen")},
         **_give(state, _RECIPE),
-        controls=Controls(**_give(state, _CONTROLS)),
+        controls=SolverOptions(**_give(state, _CONTROLS)),
     )
     return Source(model, recipe, state["cov_type"], state["clusters"], state["use_t"])
 
@@ -195,8 +195,8 @@ def _pack_fits(path: Path, remove_data: bool) -> State:
     return _take(path._trace, _TRACE) | {"table": path._columns, "call": call}
 
 
-def _unpack_fits(state: State, labels: Labels, model: Any) -> Path:
-    path = Path(Trace(**_give(state, _TRACE)), labels, _unpack_call(state["call"], model))
+def _unpack_fits(state: State, labels: ColumnNames, model: Any) -> Path:
+    path = Path(PathRecord(**_give(state, _TRACE)), labels, _unpack_call(state["call"], model))
     path._columns = state["table"]
     return path
 
@@ -222,7 +222,7 @@ def _stopped_short(choice: Choice | None) -> bool:
     fits, grid = choice.solved.fits, choice.solved.grid
     last = np.flatnonzero(fits.step == grid.shape[1] - 1)
     at_end = choice.solved.default_grid and len(last) > 0
-    return at_end and choice.rule.wants_more(choice.task, fits, choice.curve, last)
+    return at_end and choice.rule.wants_more(choice.problem, fits, choice.curve, last)
 
 
 def _pack_results(results: Results, remove_data: bool) -> State:

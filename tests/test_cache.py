@@ -14,7 +14,7 @@ from oracles import simulate
 
 import penreg
 from penreg import _cache
-from penreg.solvers import driver
+from penreg.solvers.compiled import driver
 
 PACKAGE = Path(penreg.__file__).parent
 

@@ -31,7 +31,7 @@ def test_threads_leave_their_pieces(task, monkeypatch):
     res = simulate("binomial", 200, 10).model().fit("lasso")
     owner, name, start = {
         "folds": (cross_validation, "_score_fold", lambda: res.model.fit(tune="cv", n_jobs=2)),
-        "replicates": (bootstrap.Experiment, "__call__", lambda: res.bootstrap(20, n_jobs=2)),
+        "replicates": (bootstrap.BootstrapPlan, "__call__", lambda: res.bootstrap(20, n_jobs=2)),
     }[task]
     work, both, interrupted = getattr(owner, name), threading.Barrier(2), threading.Event()
     ends, ended = [], threading.Semaphore(0)

@@ -18,7 +18,7 @@ from numpy.testing import assert_array_equal
 from oracles import simulate
 
 from penreg import PenalizedGLM, _compile
-from penreg.solvers import driver
+from penreg.solvers.compiled import driver
 
 
 def test_a_new_process_loads_the_solver_from_disk(tmp_path, monkeypatch):

@@ -3,8 +3,8 @@
 from penreg.design.arrays import from_arrays
 from penreg.design.contrasts import read_contrasts
 from penreg.design.encoder import Encoder, NewData
-from penreg.design.formula import from_formula
-from penreg.design.namespace import caller_namespace
+from penreg.design.formula.namespace import caller_namespace
+from penreg.design.frames import from_formula
 from penreg.design.result import Design
 
 __all__ = [

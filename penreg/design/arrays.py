@@ -9,13 +9,14 @@ import pandas as pd
 
 from penreg._messages import choose
 from penreg._typing import Array
-from penreg.design import matrices, response
+from penreg.design import response
 from penreg.design import rows as per_row
-from penreg.design.alignment import Selection
-from penreg.design.columns import is_missing, read
+from penreg.design import scanning
 from penreg.design.encoder import Encoder
 from penreg.design.result import Design
-from penreg.design.table import Table, is_frame
+from penreg.design.tables.alignment import Selection
+from penreg.design.tables.columns import is_missing, read
+from penreg.design.tables.table import Table, is_frame
 
 
 class _OwnTerms(Mapping[str, Sequence[int]]):
@@ -72,20 +73,20 @@ def from_arrays(
     if values and (zero := per_row.weightless(values, selection)).any():
         selection, n_weightless = selection.narrow(~zero), int(zero.sum())
     gaps = {what: selection.take(is_missing(value)) for what, value in sources.items()}
-    finite = matrices.all_finite(matrix)
+    finite = scanning.all_finite(matrix)
     names = None if table is None else table.names
     if not finite:
-        labels = names or _default_names(matrix.shape[1], matrices.find_constant(matrix))
-        gaps |= matrices.gaps_by_column(matrix, labels, selection)
+        labels = names or _default_names(matrix.shape[1], scanning.find_constant(matrix))
+        gaps |= scanning.gaps_by_column(matrix, labels, selection)
     if any(map(np.count_nonzero, gaps.values())):
         selection = selection.narrow(per_row.complete_rows(gaps, selection, missing))
     if selection is not everything:
         n_missing = len(everything) - n_weightless - len(selection)
         matrix = matrix[selection.positions]
-    intercept = None if survival else matrices.find_constant(matrix)
+    intercept = None if survival else scanning.find_constant(matrix)
     names = list(names or _default_names(matrix.shape[1], intercept))
     if not finite:
-        matrices.check_finite(matrix, names, selection)
+        scanning.check_finite(matrix, names, selection)
     outcome = selection.take(outcome)
     if survival and "status" not in values:
         response.check_not_event(outcome, response_name)
@@ -113,11 +114,11 @@ def _read_exog(exog: Any) -> tuple[Array, Table | None]:
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if not is_frame(exog):
-        matrix, table = matrices.from_array(exog), None
+        matrix, table = scanning.from_array(exog), None
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     else:
         table = Table(exog)
-        matrix = matrices.from_table(table, table.names)
+        matrix = scanning.from_table(table, table.names)
     if matrix.size == 0:
         raise ValueError(f"exog has shape {matrix.shape}, so there is nothing to fit.")
     flags = matrix.flags

@@ -11,14 +11,14 @@ import pandas as pd
 
 from penreg._messages import listing
 from penreg._typing import Array
-from penreg.design import matrices
 from penreg.design import rows as per_row
-from penreg.design.alignment import Selection
-from penreg.design.column_types import ColumnType
-from penreg.design.columns import Labels, Value, as_labels, as_numbers, training_codes
-from penreg.design.expressions import Evaluation, Expression
-from penreg.design.layout import Block
-from penreg.design.table import Table, is_frame
+from penreg.design import scanning
+from penreg.design.formula.column_types import ColumnType
+from penreg.design.formula.expressions import Evaluation, Expression
+from penreg.design.formula.layout import Block
+from penreg.design.tables.alignment import Selection
+from penreg.design.tables.columns import Labels, Value, as_labels, as_numbers, training_codes
+from penreg.design.tables.table import Table, is_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,8 +113,8 @@ class Encoder:
         else:
             table = Table(data)
             exog, selection = self._from_formula(table, wanted, self.sources), table.selection
-        if not matrices.all_finite(exog):
-            matrices.check_finite(exog, [self.names[j] for j in wanted], selection, gaps=True)
+        if not scanning.all_finite(exog):
+            scanning.check_finite(exog, [self.names[j] for j in wanted], selection, gaps=True)
             exog[np.isnan(exog).any(axis=1)] = np.nan
         explicit = per_row.given(rows)
         for name in explicit:
@@ -160,7 +160,7 @@ class Encoder:
             _copy_numbers(table, sources, exog)
             return exog, table, table.selection
         matrix = (
-            matrices.from_array(data) if table is None else matrices.from_table(table, table.names)
+            scanning.from_array(data) if table is None else scanning.from_table(table, table.names)
         )
         if matrix.ndim == 1:
             matrix = matrix[:, None] if width == 1 else matrix[None, :]
@@ -259,7 +259,7 @@ class Encoder:
 def _copy_numbers(table: Table, sources: dict[int, str], out: Array) -> None:
     """Copy columns that were numbers in training, however they are stored now."""
     table.require(list(sources.values()))
-    matrices.copy_columns(table, {j: n for j, n in sources.items() if n in table.numeric}, out)
+    scanning.copy_columns(table, {j: n for j, n in sources.items() if n in table.numeric}, out)
     for j, name in sources.items():
         if name not in table.numeric:
             out[:, j] = as_numbers(table.read(name), f"Column {name!r}")

@@ -6,10 +6,10 @@ import numpy as np
 
 from penreg._messages import listing
 from penreg._typing import Array
-from penreg.design import text
-from penreg.design.alignment import Selection
-from penreg.design.columns import Labels, Value, as_numbers, interpret
 from penreg.design.rows import check_finite, refuse
+from penreg.design.tables import text
+from penreg.design.tables.alignment import Selection
+from penreg.design.tables.columns import Labels, Value, as_numbers, interpret
 
 
 def encode(

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from penreg._typing import Array
-from penreg.design.alignment import Selection
-from penreg.design.columns import as_labels
 from penreg.design.encoder import Encoder
 from penreg.design.rows import combine, read_argument
-from penreg.design.table import Table
+from penreg.design.tables.alignment import Selection
+from penreg.design.tables.columns import as_labels
+from penreg.design.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)

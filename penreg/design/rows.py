@@ -7,9 +7,9 @@ import numpy as np
 
 from penreg._messages import choose, listing
 from penreg._typing import Array
-from penreg.design import text
-from penreg.design.alignment import Selection
-from penreg.design.columns import Labels, Value, as_labels, as_numbers, is_missing, read
+from penreg.design.tables import text
+from penreg.design.tables.alignment import Selection
+from penreg.design.tables.columns import Labels, Value, as_labels, as_numbers, is_missing, read
 
 WEIGHTS = ("freq_weights", "var_weights", "weights")
 LABELS = ("cluster", "strata")

@@ -8,10 +8,10 @@ import numpy as np
 
 from penreg._parallel import run_all
 from penreg._typing import Array
-from penreg.solvers.problem import Problem, Sample
-from penreg.solvers.state import CONVERGED
+from penreg.fitting.procedure import FitOptions, run
+from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.tuning import CV
-from penreg.tuning.procedure import Recipe, run
 
 KINDS = ("pairs", "parametric", "residual")
 
@@ -27,11 +27,11 @@ class Replicate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class BootstrapPlan:
     """How to make and fit a replicate. It travels to the workers, so it holds arrays only."""
 
     sample: Sample
-    recipe: Recipe
+    options: FitOptions
     kind: str
     #: The fitted model: its columns, linear predictor, size, dispersion, and alpha or scale.
     kept: Array
@@ -43,7 +43,7 @@ class Experiment:
     firth: bool = False
     overdispersed: bool = False
 
-    def draw(self, rng: np.random.Generator) -> tuple[Sample, Recipe]:
+    def draw(self, rng: np.random.Generator) -> tuple[Sample, FitOptions]:
         """Return a new sample, and the recipe with any fold labels following its rows."""
         sample, loss = self.sample, self.sample.loss
         if self.kind == "pairs":
@@ -67,55 +67,55 @@ class Experiment:
             new = fitted.with_residuals(eta, rng.choice(errors, len(errors)))
         return replace(sample, loss=replace(new, **loss.nuisance())), self._following(rows)
 
-    def by_units(self) -> "Experiment":
+    def by_units(self) -> "BootstrapPlan":
         """Return this experiment on the independent units, which pairs must resample."""
-        by_trial = not self.overdispersed and self.recipe.scale is None
+        by_trial = not self.overdispersed and self.options.scale is None
         rows = self.sample.loss.units(self.sample.clusters, by_trial).rows
-        recipe = self.recipe if rows is None else self._following(rows)
-        return replace(self, sample=self.sample.by_units(by_trial), recipe=recipe)
+        options = self.options if rows is None else self._following(rows)
+        return replace(self, sample=self.sample.by_units(by_trial), options=options)
 
-    def _following(self, rows: Array) -> Recipe:
-        rule = self.recipe.rule
+    def _following(self, rows: Array) -> FitOptions:
+        rule = self.options.rule
         if isinstance(rule, CV) and not isinstance(rule.folds, int):
-            return replace(self.recipe, rule=replace(rule, folds=np.asarray(rule.folds)[rows]))
-        return self.recipe
+            return replace(self.options, rule=replace(rule, folds=np.asarray(rule.folds)[rows]))
+        return self.options
 
     def __call__(self, seed: np.random.SeedSequence) -> Replicate:
         """Make and fit one replicate."""
-        sample, recipe = self.draw(np.random.default_rng(seed))
-        failure = sample.loss.problem()
+        sample, options = self.draw(np.random.default_rng(seed))
+        failure = sample.loss.defect()
         if failure is None:
             try:
-                choice = run(sample, recipe, self.firth)
+                choice = run(sample, options, self.firth)
             except ValueError as error:  # such as too few rows of a class for the folds
                 failure = str(error)
             else:
-                problem, fit = choice.task.problem, choice.fit
-                kept = problem.kept(fit.coef)
-                lost = [*problem.constant, *problem.redundant, *fit.aliased, *dict(problem.copies)]
-                unknown = self._inestimable(problem) if np.isin(self.kept, lost).any() else kept[:0]
+                design, fit = choice.problem.design, choice.fit
+                kept = design.kept(fit.coef)
+                lost = [*design.constant, *design.redundant, *fit.aliased, *dict(design.copies)]
+                unknown = self._inestimable(design) if np.isin(self.kept, lost).any() else kept[:0]
                 if len(fit.separated) and not fit.firth:
                     failure = "separation"
-                elif not (fit.status == CONVERGED or recipe.controls.is_k_step):
+                elif not (fit.status == CONVERGED or options.controls.is_k_step):
                     failure = "no convergence"
-                return Replicate(kept, problem.params(fit.coef)[kept], failure, unknown)
+                return Replicate(kept, design.params(fit.coef)[kept], failure, unknown)
         return Replicate(np.empty(0, int), np.empty(0), failure)
 
-    def _inestimable(self, problem: Problem) -> Array:
+    def _inestimable(self, design: StandardizedDesign) -> Array:
         """Return the selected columns that are constant or collinear in a resample."""
-        sample = problem.sample
+        sample = design.sample
         data = (
             sample.exog[:, self.kept]
             if sample.rows is None
             else sample.exog[np.ix_(sample.rows, self.kept)]
         )
-        data = data - problem.centres[self.kept]
-        data = problem.in_own_order(data / np.abs(problem.scales[self.kept])).T
-        values, vectors = np.linalg.eigh(problem.loss.gram(np.ascontiguousarray(data)))
-        flat = vectors[:, values < 1e-12 * max(values[-1], 1.0)].T / problem.scales[self.kept]
-        if problem.intercept is not None:  # on the data's own scale it takes up the centring
-            flat[:, self.kept == problem.intercept] -= flat @ problem.centres[self.kept, None]
-        return self.kept[np.linalg.norm(flat * problem.scales[self.kept], axis=0) > 1e-6]
+        data = data - design.centres[self.kept]
+        data = design.in_own_order(data / np.abs(design.scales[self.kept])).T
+        values, vectors = np.linalg.eigh(design.loss.gram(np.ascontiguousarray(data)))
+        flat = vectors[:, values < 1e-12 * max(values[-1], 1.0)].T / design.scales[self.kept]
+        if design.intercept is not None:  # on the data's own scale it takes up the centring
+            flat[:, self.kept == design.intercept] -= flat @ design.centres[self.kept, None]
+        return self.kept[np.linalg.norm(flat * design.scales[self.kept], axis=0) > 1e-6]
 
 
 def _resample(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sample]:
@@ -137,11 +137,11 @@ def _resample(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sample]:
 
 
 def replicate(
-    experiment: Experiment, reps: int, seed: int, n_jobs: int | None, progress: bool | None
+    plan: BootstrapPlan, reps: int, seed: int, n_jobs: int | None, progress: bool | None
 ) -> list[Replicate]:
     """Run the replicates. Each has its own random stream, so `n_jobs` changes nothing."""
     seeds = np.random.SeedSequence(seed).spawn(reps)
-    if experiment.kind == "pairs":
-        experiment = experiment.by_units()
-    experiment.draw(np.random.default_rng(seed))  # a kind that has no meaning here fails at once
-    return run_all(experiment, seeds, n_jobs, "bootstrap", progress)
+    if plan.kind == "pairs":
+        plan = plan.by_units()
+    plan.draw(np.random.default_rng(seed))  # a kind that has no meaning here fails at once
+    return run_all(plan, seeds, n_jobs, "bootstrap", progress)

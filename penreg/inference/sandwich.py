@@ -14,9 +14,9 @@ from penreg._typing import Array
 from penreg.inference.thin import Repair, Support, cluster_totals
 from penreg.losses.base import Loss
 from penreg.solvers.linear import independent, reduce_ridge, square_root
-from penreg.solvers.path import Fit
+from penreg.solvers.path import Solution
+from penreg.solvers.problem import PenalizedProblem
 from penreg.tuning.criteria import effective_size
-from penreg.tuning.task import Task
 
 COV_TYPES = ("sandwich", "nonrobust", "fan_li", "HC0", "HC1", "HC3", "cluster")
 MODEL_BASED = ("nonrobust", "fan_li")
@@ -40,35 +40,39 @@ class Covariance(NamedTuple):
     overdispersed: bool = False
 
 
-def dispersion_of(task: Task, eta: Array, size: float) -> float:
+def dispersion_of(problem: PenalizedProblem, eta: Array, size: float) -> float:
     """Return the dispersion of model-based errors."""
-    if task.scale is not None:
-        return task.scale
-    return task.loss.dispersion(eta, size) if task.loss.needs_dispersion else 1.0
+    if problem.scale is not None:
+        return problem.scale
+    return problem.loss.dispersion(eta, size) if problem.loss.needs_dispersion else 1.0
 
 
-def _plausible_dispersion(task: Task, eta: Array, size: float) -> float:
+def _plausible_dispersion(problem: PenalizedProblem, eta: Array, size: float) -> float:
     """Return 1, or the estimate where the data reject the family's own variance."""
-    loss = task.loss
+    loss = problem.loss
     found = loss.plausible_dispersion(eta, size)
     if found > 1 and loss.sample_size > loss.nobs:  # shrinkage alone can make a table misfit
-        pilot = task.pilot_fit().coef
-        return loss.plausible_dispersion(task.engine.predict(pilot), int(np.count_nonzero(pilot)))
+        pilot = problem.pilot_fit().coef
+        return loss.plausible_dispersion(
+            problem.fitter.predict(pilot), int(np.count_nonzero(pilot))
+        )
     return found
 
 
-def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> Covariance:
+def covariance(
+    problem: PenalizedProblem, fit: Solution, cov_type: str, clusters: Array | None
+) -> Covariance:
     """Estimate the covariance. `clusters` are codes from 0, in the sample's order of rows."""
-    problem, loss = task.problem, task.loss
-    kept, eta = problem.kept(fit.coef), task.engine.predict(fit.coef)
-    size = effective_size(task, fit, whole_penalty=False)
-    dispersion = dispersion_of(task, eta, size)
+    design, loss = problem.design, problem.loss
+    kept, eta = design.kept(fit.coef), problem.fitter.predict(fit.coef)
+    size = effective_size(problem, fit, whole_penalty=False)
+    dispersion = dispersion_of(problem, eta, size)
     unknown = Covariance(np.full((1, len(kept)), math.nan), dispersion, None, cov_type)
     if not len(kept):
         return unknown
     # What the model's own variance is multiplied by, where it must stand in for the sandwich's.
-    trusted = task.scale is None and not loss.needs_dispersion
-    spread = _plausible_dispersion(task, eta, size) if trusted else dispersion
+    trusted = problem.scale is None and not loss.needs_dispersion
+    spread = _plausible_dispersion(problem, eta, size) if trusted else dispersion
     plain = clusters is None and loss.sampling is None and spread == dispersion
     if fit.firth and cov_type == "sandwich" and plain:
         cov_type = "nonrobust"
@@ -78,22 +82,22 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
     ):
         return unknown._replace(failure="the fit leaves no residual degrees of freedom")
 
-    others = _estimated_weights(task, fit, kept) if cov_type != "fan_li" else None
-    shrink = _added_curvature(task, fit, kept, cov_type)
-    data, shrink, back = _design(task, kept, others, shrink)
+    others = _estimated_weights(problem, fit, kept) if cov_type != "fan_li" else None
+    shrink = _added_curvature(problem, fit, kept, cov_type)
+    data, shrink, back = _design(problem, kept, others, shrink)
     k = len(shrink)
     based = cov_type in MODEL_BASED
     information = loss.model_information(eta, data) if based else loss.information(eta, data)
     inverse = _inverse(information[:k, :k] + np.diag(shrink))
     if inverse is None or math.isnan(dispersion):
         return unknown._replace(failure="the kept columns' information matrix is singular")
-    bread = inverse if others is None else _adaptive_bread(task, fit, kept, information, inverse)
+    bread = inverse if others is None else _adaptive_bread(problem, fit, kept, information, inverse)
 
     units, repair = None, Repair()
     if based:
         root = square_root(information * dispersion / loss.total) @ bread.T
     else:
-        labels = None if clusters is None else problem.in_own_order(clusters)
+        labels = None if clusters is None else design.in_own_order(clusters)
         rows, own, blocks = loss.units(labels, spread <= 1) if guarded else (None, loss, labels)
         if rows is not None:
             eta, data = eta[rows], data[:, rows]
@@ -104,7 +108,7 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
         # Near separation the bread is huge, and rounding would leave the product indefinite.
         root = square_root(meat) @ bread.T
         if k == len(kept):  # a wide ridge has no coefficients to judge one by one
-            contrasts = problem.unrotate(kept, back(np.eye(k)))
+            contrasts = design.unrotate(kept, back(np.eye(k)))
             clustered = labels is not None and not loss.is_independent(labels)
             corrected = _is_corrected(loss, cov_type)
             support = Support(own, eta, data[:k], shrink, contrasts, blocks, clustered, corrected)
@@ -112,7 +116,7 @@ def covariance(task: Task, fit: Fit, cov_type: str, clusters: Array | None) -> C
             root = mended if guarded else root
             repair = repair._replace(too_small=kept[:0]) if guarded else repair.left_undone()
     root = back(np.asarray(np.linalg.qr(root, mode="r")))
-    root = problem.unstandardize(kept, root, shift=False)[1]
+    root = design.unstandardize(kept, root, shift=False)[1]
     overdispersed = trusted and spread > 1
     return Covariance(root, dispersion, None, cov_type, units, repair.among(kept), overdispersed)
 
@@ -141,18 +145,18 @@ def _meat(
 
 
 def _design(
-    task: Task, kept: Array, others: Array | None, shrink: Array
+    problem: PenalizedProblem, kept: Array, others: Array | None, shrink: Array
 ) -> tuple[Array, Array, Callable[[Array], Array]]:
     """Return columns fit for solving, their added curvature, and the map back to the kept ones."""
-    problem = task.problem
-    if task.has_ridge and len(kept) > problem.n:
-        return reduce_ridge(problem.front(kept), shrink)
+    design = problem.design
+    if problem.has_ridge and len(kept) > design.n:
+        return reduce_ridge(design.front(kept), shrink)
     if others is None and not shrink.any():
-        basis = problem.basis(kept)
+        basis = design.basis(kept)
         if len(basis.columns) == len(kept):
             return basis.data, shrink, basis.to_columns
     columns = kept if others is None else np.concatenate([kept, others])
-    return problem.front(columns), shrink, lambda coef: coef
+    return design.front(columns), shrink, lambda coef: coef
 
 
 def _inverse(matrix: Array) -> Array | None:
@@ -163,30 +167,36 @@ def _inverse(matrix: Array) -> Array | None:
     return np.linalg.inv(matrix / scale / scale[:, None]) / scale / scale[:, None]
 
 
-def _added_curvature(task: Task, fit: Fit, kept: Array, cov_type: str) -> Array:
+def _added_curvature(problem: PenalizedProblem, fit: Solution, kept: Array, cov_type: str) -> Array:
     """Return what the penalty adds to the information: its convex part, or Fan and Li's ridge."""
     if not fit.lam > 0:
         return np.zeros(len(kept))
     if cov_type == "fan_li" and not fit.firth:
-        return task.slopes(fit, kept) / task.problem.sizes(fit.coef)[kept]
-    return fit.lam * task.rules(fit.shape)["ridge"][kept]
+        return problem.slopes(fit, kept) / problem.design.sizes(fit.coef)[kept]
+    return fit.lam * problem.specs(fit.shape)["ridge"][kept]
 
 
-def _estimated_weights(task: Task, fit: Fit, kept: Array) -> Array | None:
+def _estimated_weights(problem: PenalizedProblem, fit: Solution, kept: Array) -> Array | None:
     """Return the dropped columns, if the penalty's weights came from their unpenalized fit."""
-    if task.initial_source != "mle" or task.mle is None or task.problem.layout["size"].max() > 1:
+    if (
+        problem.initial_source != "mle"
+        or problem.mle is None
+        or problem.design.layout["size"].max() > 1
+    ):
         return None
-    if fit.firth or not (fit.lam > 0 and task.mle.converged):
+    if fit.firth or not (fit.lam > 0 and problem.mle.converged):
         return None
-    return np.setdiff1d(np.flatnonzero(task.mle.coef), kept)
+    return np.setdiff1d(np.flatnonzero(problem.mle.coef), kept)
 
 
-def _adaptive_bread(task: Task, fit: Fit, kept: Array, information: Array, inverse: Array) -> Array:
+def _adaptive_bread(
+    problem: PenalizedProblem, fit: Solution, kept: Array, information: Array, inverse: Array
+) -> Array:
     """Return Zhang and Lu's A, which lets the dropped columns' scores move the weights."""
     k, gamma = len(kept), 1.0 if math.isnan(fit.shape) else fit.shape
-    units, size = task.problem.units(task.controls.standardize)[kept], np.abs(fit.coef[kept])
-    penalized, stiffness = task.weights[kept] > 0, np.zeros(k)
-    level = (fit.lam * task.weights[kept] * gamma * units ** (1 - gamma))[penalized]
+    units, size = problem.design.units(problem.controls.standardize)[kept], np.abs(fit.coef[kept])
+    penalized, stiffness = problem.weights[kept] > 0, np.zeros(k)
+    level = (fit.lam * problem.weights[kept] * gamma * units ** (1 - gamma))[penalized]
     stiffness[penalized] = level / size[penalized] ** (gamma + 1)
     own, mixed, rest = information[:k, :k], information[:k, k:], information[k:, k:]
     gap = inverse - np.linalg.inv(own + np.diag(stiffness))

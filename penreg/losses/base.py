@@ -194,7 +194,7 @@ class Loss(ABC):
         """Return the mean loss and its derivative in `eta`."""
         score = np.empty(len(self.y))
         value = self._entries[0](self.data, for_kernel(eta), score, keep)
-        return value + float(self.data.knobs["constant"][0]), score
+        return value + float(self.data.settings["constant"][0]), score
 
     def value(self, eta: Array) -> float:
         """Return the mean loss."""
@@ -276,7 +276,7 @@ class Loss(ABC):
         """Return the labels by which folds are stratified."""
         return None
 
-    def problem(self) -> str | None:
+    def defect(self) -> str | None:
         """Say why no model can be fitted to these rows, if so."""
         if self.offset is None and self.y.min() == self.y.max():
             return f"the response is {self.y[0]:g} in every row"

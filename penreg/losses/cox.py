@@ -137,9 +137,9 @@ class CoxLoss(Loss):
 
         live = slots[EVENTS] > 0
         alone = (slots[EVENTS] * width * (1 - slots[FRACTION]))[live]
-        packed.knobs["constant"] = -slots[EVENTS, live] @ np.log(alone)
-        packed.knobs["tied"] = len(heads) > len(keys)
-        packed.knobs["delayed"] = start is not None
+        packed.settings["constant"] = -slots[EVENTS, live] @ np.log(alone)
+        packed.settings["tied"] = len(heads) > len(keys)
+        packed.settings["delayed"] = start is not None
         return packed._replace(links=links, slots=slots)
 
     @property
@@ -165,7 +165,7 @@ class CoxLoss(Loss):
     def deviance(self, scale: float | None) -> Deviance:
         """Return minus twice the log partial likelihood, with weights of mean 1."""
         n, events = self.sample_size, self.data.slots[EVENTS].sum()
-        constant = events * np.log(n) - self.data.knobs["constant"][0]
+        constant = events * np.log(n) - self.data.settings["constant"][0]
         return Deviance(2 * n, False, float(2 * n * constant))
 
     def row_order(self) -> Array:
@@ -179,7 +179,7 @@ class CoxLoss(Loss):
         """Return the event indicator."""
         return self.y
 
-    def problem(self) -> str | None:
+    def defect(self) -> str | None:
         """Say that there are no events, if so."""
         return None if self.y.any() else "there are no events"
 

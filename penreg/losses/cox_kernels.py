@@ -47,12 +47,17 @@ def _splitter(values: Array) -> float:
 @strict_kernel
 def sum_over_risk_sets(loss: LossData, values: Array, keep: int) -> None:
     """Sum `values` over each slot's risk set, into the slots' SUMS row."""
-    enter, leave, knobs, slots = loss.links[ENTER], loss.links[LEAVE], loss.knobs[0], loss.slots
+    enter, leave, settings, slots = (
+        loss.links[ENTER],
+        loss.links[LEAVE],
+        loss.settings[0],
+        loss.slots,
+    )
     sums, fine, ties, carry = slots[SUMS], slots[FINE], slots[TIES], slots[CARRY + keep]
     for s in range(len(sums)):
         sums[s] = 0.0
     running = rest = 0.0
-    if knobs.delayed:
+    if settings.delayed:
         splitter = _splitter(values)
         for s in range(len(sums)):
             fine[s] = 0.0
@@ -71,7 +76,7 @@ def sum_over_risk_sets(loss: LossData, values: Array, keep: int) -> None:
             sums[enter[i]] += values[i]
         for s in range(len(sums)):
             sums[s] = running = running * carry[s] + sums[s] if carry[s] else 0.0
-    if knobs.tied:
+    if settings.tied:
         head, fraction, died = loss.links[HEAD], slots[FRACTION], loss.rows[RESPONSE]
         for s in range(len(sums)):
             ties[s] = 0.0
@@ -84,15 +89,20 @@ def sum_over_risk_sets(loss: LossData, values: Array, keep: int) -> None:
 @strict_kernel
 def sum_while_at_risk(loss: LossData, out: Array, keep: int) -> None:
     """Sum the slots' SUMS row over the slots at which each row is at risk."""
-    enter, leave, knobs, slots = loss.links[ENTER], loss.links[LEAVE], loss.knobs[0], loss.slots
+    enter, leave, settings, slots = (
+        loss.links[ENTER],
+        loss.links[LEAVE],
+        loss.settings[0],
+        loss.slots,
+    )
     sums, fine, ties, carry = slots[SUMS], slots[FINE], slots[TIES], slots[CARRY + keep]
-    if knobs.tied:
+    if settings.tied:
         head, fraction = loss.links[HEAD], slots[FRACTION]
         for s in range(len(sums)):
             ties[s] = 0.0
             ties[head[s]] += fraction[s] * sums[s]
     running = rest = 0.0
-    if knobs.delayed:
+    if settings.delayed:
         splitter = _splitter(sums)
         for s in range(len(sums) - 1, -1, -1):
             coarse = (sums[s] + splitter) - splitter
@@ -106,7 +116,7 @@ def sum_while_at_risk(loss: LossData, out: Array, keep: int) -> None:
             running = sums[s] * carry[s]
         for i in range(len(out)):
             out[i] = sums[enter[i]]
-    if knobs.tied:
+    if settings.tied:
         died = loss.rows[RESPONSE]
         for i in range(len(out)):
             out[i] -= ties[enter[i]] * died[i]
@@ -125,7 +135,7 @@ def _set_levels(loss: LossData, eta: Array, relative: Array, keep: int) -> None:
         carry[s] = 1.0 if events[s] else 0.0
         if keep:
             level[s] = top
-    if not steep or loss.knobs[0].delayed:
+    if not steep or loss.settings[0].delayed:
         return
     for s in range(len(level)):
         level[s] = -math.inf
@@ -153,7 +163,7 @@ def partial_likelihood(loss: LossData, eta: Array, score: Array, keep: int) -> f
         risk[i] = weight[i] * exp(score[i])
         total -= weight[i] * died[i] * score[i]
     sum_over_risk_sets(loss, risk, keep)
-    if loss.knobs[0].delayed:
+    if loss.settings[0].delayed:
         peak = 0.0
         for s in range(len(sums)):
             peak = (sums[s] if sums[s] > peak else peak) if events[s] else 0.0

@@ -16,7 +16,7 @@ RESPONSE, WEIGHT, OFFSET, EXTRA = range(4)
 CURVATURE, RISK = 4, 6
 SCRATCH = 8
 
-KNOBS = np.dtype(
+SETTINGS = np.dtype(
     [
         ("evaluate", np.int64),  # addresses; see `dispatch`
         ("apply", np.int64),
@@ -41,20 +41,20 @@ class LossData(NamedTuple):
     describe a Cox model's risk sets, and are empty otherwise.
     """
 
-    knobs: Array
+    settings: Array
     rows: Array
     links: Array
     slots: Array
 
 
-def pack(kind: int, y: Array, weights: Array, offset: Array | None, **knobs: float) -> LossData:
+def pack(kind: int, y: Array, weights: Array, offset: Array | None, **settings: float) -> LossData:
     """Lay out a loss that has no risk sets."""
-    settings = np.zeros(1, KNOBS)
-    for name, value in {"kind": kind, **knobs}.items():
-        settings[name] = value
+    packed = np.zeros(1, SETTINGS)
+    for name, value in {"kind": kind, **settings}.items():
+        packed[name] = value
     rows = np.zeros((SCRATCH + 1 if kind == COX else CURVATURE + 2, len(y)))
     rows[RESPONSE] = y
     rows[WEIGHT] = weights / weights.sum()
     if offset is not None:
         rows[OFFSET] = offset
-    return LossData(settings, rows, np.empty((0, 0), np.uint32), np.empty((0, 0)))
+    return LossData(packed, rows, np.empty((0, 0), np.uint32), np.empty((0, 0)))

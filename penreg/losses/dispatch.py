@@ -14,10 +14,10 @@ from numba.extending import intrinsic
 
 from penreg._compile import entry, kernel
 from penreg._typing import Array
-from penreg.losses.data import CURVATURE, KNOBS, LossData
+from penreg.losses.data import CURVATURE, SETTINGS, LossData
 
 _LOSS = typeof(
-    LossData(np.zeros(1, KNOBS), np.empty((0, 0)), np.empty((0, 0), "u4"), np.empty((0, 0)))
+    LossData(np.zeros(1, SETTINGS), np.empty((0, 0)), np.empty((0, 0), "u4"), np.empty((0, 0)))
 )
 _VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
 _EVALUATE, _APPLY = (_LOSS, _VECTOR, _VECTOR, types.int64), (_LOSS, _MATRIX, _MATRIX)
@@ -48,14 +48,14 @@ def evaluate(loss: LossData, eta: Array, score: Array, keep: int) -> float:
 
     With `keep` 1, the curvature at `eta` is held for `apply_curvature`.
     """
-    knobs = loss.knobs[0]
-    return _evaluate_at(knobs.evaluate, (loss, eta, score, keep)) + knobs.constant
+    settings = loss.settings[0]
+    return _evaluate_at(settings.evaluate, (loss, eta, score, keep)) + settings.constant
 
 
 @kernel
 def apply_curvature(loss: LossData, columns: Array, out: Array) -> None:
     """Multiply each row of `columns` by the held Hessian in the linear predictor."""
-    _apply_at(loss.knobs[0].apply, (loss, columns, out))
+    _apply_at(loss.settings[0].apply, (loss, columns, out))
 
 
 @entry
@@ -77,6 +77,6 @@ def _address(function: Any, applies: bool) -> int:
 
 def connect(loss: LossData, evaluate: Any, apply: Any = apply_diagonal) -> LossData:
     """Give `loss` its two entries. The first leaves the constant out."""
-    loss.knobs["evaluate"] = _address(evaluate, applies=False)
-    loss.knobs["apply"] = _address(apply, applies=True)
+    loss.settings["evaluate"] = _address(evaluate, applies=False)
+    loss.settings["apply"] = _address(apply, applies=True)
     return loss

@@ -51,12 +51,12 @@ class GLMLoss(Loss):
 
     def _pack(self) -> data.LossData:
         kind = self._kernel[0]
-        knobs = {"link": self.link.code, "power": self.link.power, "shape": self._power}
-        packed = data.pack(kind, self.y, self.weights, self.offset, **knobs)
+        settings = {"link": self.link.code, "power": self.link.power, "shape": self._power}
+        packed = data.pack(kind, self.y, self.weights, self.offset, **settings)
         if kind == data.LOG_POISSON:
             np.log(self.y, out=packed.rows[data.EXTRA], where=self.y > 0)
         if self.family == "binomial" and not self.is_binary:
-            packed.knobs["constant"] = -self._entropy @ packed.rows[data.WEIGHT]
+            packed.settings["constant"] = -self._entropy @ packed.rows[data.WEIGHT]
         return packed
 
     @property
@@ -223,7 +223,7 @@ class GLMLoss(Loss):
         score, curvature = np.empty((2, len(eta)))
         eta = for_kernel(eta)
         _row_terms(
-            packed.knobs, packed.rows, eta, score, curvature, -np.inf if observed else np.inf
+            packed.settings, packed.rows, eta, score, curvature, -np.inf if observed else np.inf
         )
         return curvature
 
@@ -234,7 +234,7 @@ class GLMLoss(Loss):
     def unit_deviance(self, eta: Array) -> Array:
         """Return the deviance of one observation of unit precision, for each row."""
         out = np.empty(len(eta))
-        glm_kernels.half_deviances(self.data.knobs, self.data.rows, for_kernel(eta), out)
+        glm_kernels.half_deviances(self.data.settings, self.data.rows, for_kernel(eta), out)
         return 2 * (out - self._entropy if self.family == "binomial" else out)
 
     def pearson(self, eta: Array) -> Array:
@@ -385,13 +385,13 @@ class GLMLoss(Loss):
         """Return a binary response."""
         return self.y if self.is_binary else None
 
-    def problem(self) -> str | None:
+    def defect(self) -> str | None:
         """Say why no model can be fitted; an offset does not help a response at its bound."""
         top = self.y.max()
         at_bound = top == 0 or (self.family == "binomial" and self.y.min() == 1)
         if at_bound and self.family != "gaussian":
             return f"the response is {top:g} in every row"
-        return super().problem()
+        return super().defect()
 
     def residuals(self, eta: Array) -> Array:
         """Return the Pearson residuals of a Gaussian model."""

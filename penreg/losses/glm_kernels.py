@@ -138,60 +138,60 @@ def _half_deviance(kind: int, shape: float, y: float, mean: float) -> float:
 
 
 @kernel
-def _mean_row(knobs: Any, y: float, x: float) -> tuple[float, float, float, float]:
+def _mean_row(settings: Any, y: float, x: float) -> tuple[float, float, float, float]:
     """Tweedie (Gaussian, Poisson, gamma, inverse Gaussian) or negative binomial."""
-    gaussian = knobs.kind != NEGATIVE_BINOMIAL and knobs.shape == 0.0
-    if knobs.link == LOG:
+    gaussian = settings.kind != NEGATIVE_BINOMIAL and settings.shape == 0.0
+    if settings.link == LOG:
         mean = exp(x)
         rate, rate_growth = mean, 1.0
-    elif knobs.power == 1.0:
+    elif settings.power == 1.0:
         mean, rate, rate_growth = x, 1.0, 0.0
     else:
-        exponent = 1.0 / knobs.power
+        exponent = 1.0 / settings.power
         mean = x**exponent if x > 0.0 or (gaussian and exponent == -1.0) else math.nan
         rate, rate_growth = exponent * mean / x, (exponent - 1.0) / x
     if gaussian:
         variance, variance_growth = 1.0, 0.0
-    elif knobs.kind == NEGATIVE_BINOMIAL:
-        variance = mean * (1.0 + knobs.shape * mean)
-        variance_growth = (1.0 + 2.0 * knobs.shape * mean) / variance
+    elif settings.kind == NEGATIVE_BINOMIAL:
+        variance = mean * (1.0 + settings.shape * mean)
+        variance_growth = (1.0 + 2.0 * settings.shape * mean) / variance
     else:
-        variance, variance_growth = mean**knobs.shape, knobs.shape / mean
+        variance, variance_growth = mean**settings.shape, settings.shape / mean
     slope = (mean - y) * (rate / variance)
     expected = rate * (rate / variance)
     observed = expected + slope * (rate_growth - rate * variance_growth)
-    return _half_deviance(knobs.kind, knobs.shape, y, mean), slope, expected, observed
+    return _half_deviance(settings.kind, settings.shape, y, mean), slope, expected, observed
 
 
 @kernel
-def _row(knobs: Any, y: float, x: float) -> tuple[float, float, float, float]:
+def _row(settings: Any, y: float, x: float) -> tuple[float, float, float, float]:
     """Return one row's loss, its slope, and its expected and observed curvature."""
-    if knobs.kind == BINOMIAL or knobs.kind == LOGISTIC:
-        return _binomial_row(knobs.link, y, x)
-    return _mean_row(knobs, y, x)
+    if settings.kind == BINOMIAL or settings.kind == LOGISTIC:
+        return _binomial_row(settings.link, y, x)
+    return _mean_row(settings, y, x)
 
 
 @entry
-def half_deviances(settings: Array, rows: Array, eta: Array, out: Array) -> None:
+def half_deviances(packed: Array, rows: Array, eta: Array, out: Array) -> None:
     """Write each row's unweighted loss."""
     for i in range(len(eta)):
-        out[i] = _row(settings[0], rows[RESPONSE, i], eta[i] + rows[OFFSET, i])[0]
+        out[i] = _row(packed[0], rows[RESPONSE, i], eta[i] + rows[OFFSET, i])[0]
 
 
 @kernel
 def row_terms(
-    settings: Array, rows: Array, eta: Array, score: Array, curvature: Array, floor: float
+    packed: Array, rows: Array, eta: Array, score: Array, curvature: Array, floor: float
 ) -> float:
     """Any family and link. Outside the link's domain the value is not finite.
 
     The curvature is the observed one, but at least `floor` times the expected
     one: minus infinity gives the first, and plus infinity stands for the second.
     """
-    knobs = settings[0]
+    settings = packed[0]
     total = 0.0
     for i in range(len(eta)):
         x, y, weight = eta[i] + rows[OFFSET, i], rows[RESPONSE, i], rows[WEIGHT, i]
-        value, slope, expected, observed = _row(knobs, y, x)
+        value, slope, expected, observed = _row(settings, y, x)
         if floor == math.inf:
             observed = expected
         elif observed < floor * expected:
@@ -206,4 +206,4 @@ def row_terms(
 def any_family(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     """`row_terms` for the solver."""
     curvature = loss.rows[CURVATURE + keep]
-    return row_terms(loss.knobs, loss.rows, eta, score, curvature, _CURVATURE_FLOOR)
+    return row_terms(loss.settings, loss.rows, eta, score, curvature, _CURVATURE_FLOOR)

@@ -38,8 +38,8 @@ class RobustLoss(Loss):
 
     def _pack(self) -> data.LossData:
         kind = data.LAD if self.tuning is None else data.HUBER
-        knobs = {"shape": self._band, "scale": self._scale}
-        return data.pack(kind, self.y, self.weights, self.offset, **knobs)
+        settings = {"shape": self._band, "scale": self._scale}
+        return data.pack(kind, self.y, self.weights, self.offset, **settings)
 
     @property
     def _scale(self) -> float:

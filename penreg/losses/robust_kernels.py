@@ -15,10 +15,10 @@ from penreg.losses.data import CURVATURE, EXTRA, LAD, OFFSET, RESPONSE, WEIGHT, 
 
 @entry
 def huber(loss: LossData, eta: Array, score: Array, keep: int) -> float:
-    """Huber's loss with threshold `knobs.shape`. The extra row holds the multipliers."""
-    knobs, rows, curvature = loss.knobs[0], loss.rows, loss.rows[CURVATURE + keep]
-    band, softness = knobs.shape, knobs.softness
-    gain = knobs.scale / band if knobs.kind == LAD else 1.0
+    """Huber's loss with threshold `settings.shape`. The extra row holds the multipliers."""
+    settings, rows, curvature = loss.settings[0], loss.rows, loss.rows[CURVATURE + keep]
+    band, softness = settings.shape, settings.softness
+    gain = settings.scale / band if settings.kind == LAD else 1.0
     total = 0.0
     for i in range(len(eta)):
         residual = eta[i] + rows[OFFSET, i] - rows[RESPONSE, i] + band * rows[EXTRA, i]
@@ -32,24 +32,24 @@ def huber(loss: LossData, eta: Array, score: Array, keep: int) -> float:
 
 
 @kernel
-def update_multipliers(knobs: Any, rows: Array, eta: Array) -> tuple[float, float]:
+def update_multipliers(settings: Any, rows: Array, eta: Array) -> tuple[float, float]:
     """Take one multiplier step; return the absolute loss and its gap to the dual bound."""
     total = gap = 0.0
     for i in range(len(eta)):
         residual = eta[i] + rows[OFFSET, i] - rows[RESPONSE, i]
-        multiplier = rows[EXTRA, i] + residual / knobs.shape
+        multiplier = rows[EXTRA, i] + residual / settings.shape
         if abs(multiplier) > 1.0:
             multiplier = 1.0 if multiplier > 0.0 else -1.0
         rows[EXTRA, i] = multiplier
         total += rows[WEIGHT, i] * abs(residual)
         if abs(multiplier) < 1.0 or multiplier * residual < 0.0:
             gap += rows[WEIGHT, i] * abs(residual)
-    return knobs.scale * total, knobs.scale * gap
+    return settings.scale * total, settings.scale * gap
 
 
 @kernel
-def make_plain_huber(knobs: Any, rows: Array) -> None:
+def make_plain_huber(settings: Any, rows: Array) -> None:
     """Forget the multipliers, and widen the band until the loss has a usable curvature."""
-    knobs.shape = 0.5 * knobs.scale
+    settings.shape = 0.5 * settings.scale
     for i in range(rows.shape[1]):
         rows[EXTRA, i] = 0.0

@@ -14,8 +14,8 @@ from penreg.design import Design
 from penreg.inference.sandwich import COV_TYPES
 from penreg.losses.base import Loss
 from penreg.penalties import AdaptiveLasso, Dantzig, Garrote, Penalty
+from penreg.solvers.problem import SolverOptions
 from penreg.tuning import Screen
-from penreg.tuning.task import Controls
 
 
 def read_lams(lam: Any) -> Array | None:
@@ -135,14 +135,14 @@ def read_scale(scale: Any) -> float | str | None:
 
 def read_controls(
     standardize: Any, method: Any, maxiter: Any, tol: Any, n_jobs: Any, progress: Any
-) -> Controls:
+) -> SolverOptions:
     """Return the solver's settings."""
     for name, flag in (("standardize", standardize), ("progress", progress or False)):
         if not isinstance(flag, bool | np.bool_):
             raise TypeError(f"{name} must be True or False, not {flag!r}.")
     if n_jobs is not None and whole("n_jobs", n_jobs, -1024) == 0:
         raise ValueError("n_jobs must not be 0. Use 1 for one worker, or -1 for all cores.")
-    return Controls(
+    return SolverOptions(
         bool(standardize),
         choose("method", method, ("shooting", "lqa", "lsa")),
         None if maxiter is None else whole("maxiter", maxiter, 1),

@@ -12,19 +12,19 @@ from penreg import design as designs
 from penreg._messages import choose, listing, suggestion
 from penreg._options import number, whole
 from penreg._typing import Array
+from penreg.fitting.procedure import FitOptions, prepare, run, whole_path
 from penreg.losses.base import Deviance, Loss
 from penreg.models import arguments
 from penreg.penalties import Lasso, Penalty
-from penreg.results import remarks
+from penreg.report import remarks
 from penreg.results.estimates import flag
 from penreg.results.path import Path, read_rule
 from penreg.results.results import Results
 from penreg.results.source import Source
-from penreg.results.storage import Storable
-from penreg.solvers.problem import Sample
+from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.standardized import Sample
+from penreg.storage.states import Storable
 from penreg.tuning.criteria import deviances
-from penreg.tuning.procedure import Recipe, prepare, run, whole_path
-from penreg.tuning.task import Task
 
 
 class PenalizedModel(Storable, LikelihoodModel):
@@ -47,7 +47,7 @@ class PenalizedModel(Storable, LikelihoodModel):
     def _set_up(self, design: designs.Design, options: dict[str, Any]) -> None:
         self._design = design
         self._loss = self._configure(**options)
-        if cause := self._loss.problem():
+        if cause := self._loss.defect():
             raise ValueError(
                 f"There is nothing to fit: {cause}. Check how {design.response_name!r} is coded, "
                 "and which rows a subset or missing values have removed."
@@ -229,7 +229,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         recipe = replace(recipe, n_lam=whole("n_lam", n_lam, 1), lam_min_ratio=lam_min_ratio)
         source = self._source(recipe, cov_type, cov_kwds, use_t)
         solved = whole_path(source.sample(), recipe)
-        found = remarks.about_task(solved.task, self._design.names, recipe.weights)
+        found = remarks.about_problem(solved.problem, self._design.names, recipe.weights)
         remarks.announce([*found, *remarks.about_path(solved), *remarks.about_short_path(solved)])
         return Path.of(source, solved)
 
@@ -283,7 +283,7 @@ class PenalizedModel(Storable, LikelihoodModel):
         columns: tuple[Any, ...],
         scale: Any,
         controls: Any,
-    ) -> Recipe:
+    ) -> FitOptions:
         design, (unpenalized, penalty_weights, group_by, screen) = self._design, columns
         weights = arguments.read_weights(design, unpenalized, penalty_weights)
         groups = arguments.read_groups(design, group_by, weights)
@@ -296,14 +296,14 @@ class PenalizedModel(Storable, LikelihoodModel):
             arguments.read_scale(scale),
         )
         self._check_scale(scale)
-        return Recipe(
+        return FitOptions(
             penalty, rule, weights, lams, groups, arguments.read_screen(screen), scale, controls
         )
 
     def _check_scale(self, scale: float | str | None) -> None:
         """Refuse a `scale` that has no meaning for this model."""
 
-    def _source(self, recipe: Recipe, cov_type: Any, cov_kwds: Any, use_t: Any) -> Source:
+    def _source(self, recipe: FitOptions, cov_type: Any, cov_kwds: Any, use_t: Any) -> Source:
         covariance = arguments.read_covariance(self._design, cov_type, cov_kwds)
         return Source(self, recipe, *covariance, flag("use_t", use_t))
 
@@ -324,8 +324,8 @@ class PenalizedModel(Storable, LikelihoodModel):
     def _needs(self) -> list[str]:
         return [name for name in ("offset", "exposure", "strata") if name in self._design.rows]
 
-    def _llf(self, task: Task, coef: Array, loss: float, size: float) -> float:
-        return -0.5 * float(deviances(task, loss))
+    def _llf(self, problem: PenalizedProblem, coef: Array, loss: float, size: float) -> float:
+        return -0.5 * float(deviances(problem, loss))
 
     def __repr__(self) -> str:
         rows, columns = self._design.exog.shape
@@ -373,7 +373,7 @@ class PenalizedModel(Storable, LikelihoodModel):
             return {}
         weights = arguments.read_weights(self._design, None, None)
         return prepare(
-            self._sample(), Recipe(Lasso(), read_rule("auto", None), weights)
+            self._sample(), FitOptions(Lasso(), read_rule("auto", None), weights)
         ).loss.nuisance()
 
     def _at(self, params: Any) -> tuple[Loss, Array]:

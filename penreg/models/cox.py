@@ -8,13 +8,13 @@ import pandas as pd
 from penreg._messages import choose
 from penreg._typing import Array
 from penreg.design import Design
+from penreg.fitting.procedure import FitOptions
 from penreg.losses.base import Loss
 from penreg.losses.cox import CoxLoss
 from penreg.models.base import PenalizedModel
 from penreg.results.source import Source
 from penreg.results.survival import CoxResults
-from penreg.tuning.procedure import Recipe
-from penreg.tuning.task import Task
+from penreg.solvers.problem import PenalizedProblem
 
 
 class PenalizedCoxPH(PenalizedModel):
@@ -112,7 +112,7 @@ class PenalizedCoxPH(PenalizedModel):
         if scale is not None:
             raise ValueError("A Cox model has no dispersion. Leave scale out.")
 
-    def _source(self, recipe: Recipe, cov_type: Any, cov_kwds: Any, use_t: Any) -> Source:
+    def _source(self, recipe: FitOptions, cov_type: Any, cov_kwds: Any, use_t: Any) -> Source:
         source = super()._source(recipe, cov_type, cov_kwds, use_t)
         if source.cov_type == "HC3":
             raise ValueError(
@@ -137,12 +137,12 @@ class PenalizedCoxPH(PenalizedModel):
             )
         return notes
 
-    def _facts(self, task: Task, coef: Array, loss: float) -> dict[str, Any]:
-        cox, problem = cast(CoxLoss, task.loss), task.problem
-        params, kept = problem.params(coef), problem.kept(coef)
+    def _facts(self, problem: PenalizedProblem, coef: Array, loss: float) -> dict[str, Any]:
+        cox, design = cast(CoxLoss, problem.loss), problem.design
+        params, kept = design.params(coef), design.kept(coef)
         # Column by column, so that equal rows get equal predictions and count as tied.
-        eta = np.zeros(problem.n)
-        for column, value in zip(problem.front(kept), coef[kept], strict=True):
+        eta = np.zeros(design.n)
+        for column, value in zip(design.front(kept), coef[kept], strict=True):
             eta += value * column
         baseline = cox.baseline(eta)
         return {
@@ -153,7 +153,7 @@ class PenalizedCoxPH(PenalizedModel):
             "baseline_strata": baseline.strata,
             "baseline_times": baseline.times,
             "baseline_hazard": baseline.hazard,
-            "baseline_reference": baseline.reference + float(params @ problem.centres),
+            "baseline_reference": baseline.reference + float(params @ design.centres),
         }
 
 

@@ -11,9 +11,9 @@ from penreg.losses.base import Loss, is_whole
 from penreg.losses.glm import GLMLoss
 from penreg.losses.links import Link
 from penreg.models.base import PenalizedModel
-from penreg.models.families import NAMED, Family, read_family, to_statsmodels
+from penreg.results.families import NAMED, Family, read_family, to_statsmodels
 from penreg.results.regression import GLMResults
-from penreg.tuning.task import Task
+from penreg.solvers.problem import PenalizedProblem
 
 
 class PenalizedGLM(PenalizedModel):
@@ -174,15 +174,15 @@ class PenalizedGLM(PenalizedModel):
     def _mean(self, eta: Array) -> Array:
         return self._family.link.inverse(eta)
 
-    def _llf(self, task: Task, coef: Array, loss: float, size: float) -> float:
-        glm = cast(GLMLoss, task.loss)
+    def _llf(self, problem: PenalizedProblem, coef: Array, loss: float, size: float) -> float:
+        glm = cast(GLMLoss, problem.loss)
         if not glm.has_dispersion:  # statsmodels divides by a set scale, except for the binomial
-            scale = 1.0 if glm.family == "binomial" else task.scale or 1.0
+            scale = 1.0 if glm.family == "binomial" else problem.scale or 1.0
             return (glm.saturated_loglike - glm.total * loss) / scale
-        if glm.is_quadratic or (glm.keeps_constants and task.scale):
-            return super()._llf(task, coef, loss, size)
-        eta = task.engine.predict(coef)
-        return self._dispersed_loglike(glm, eta, task.scale or glm.dispersion(eta, size))
+        if glm.is_quadratic or (glm.keeps_constants and problem.scale):
+            return super()._llf(problem, coef, loss, size)
+        eta = problem.fitter.predict(coef)
+        return self._dispersed_loglike(glm, eta, problem.scale or glm.dispersion(eta, size))
 
     def _dispersed_loglike(self, loss: GLMLoss, eta: Array, scale: float) -> float:
         if not scale > 0:
@@ -210,8 +210,8 @@ class PenalizedGLM(PenalizedModel):
         scale = self._pearson_scale(loss, eta)
         return super()._slope(loss, eta) if scale is None else -loss.total / scale
 
-    def _facts(self, task: Task, coef: Array, loss: float) -> dict[str, Any]:
-        glm, design = cast(GLMLoss, task.loss), self._design
+    def _facts(self, problem: PenalizedProblem, coef: Array, loss: float) -> dict[str, Any]:
+        glm, design = cast(GLMLoss, problem.loss), self._design
         success = design.success
         if success is None and glm.is_binary:
             success = "1" if design.response.ndim == 1 else None
@@ -224,5 +224,5 @@ class PenalizedGLM(PenalizedModel):
             "inferred": self._inferred,
             "success": success,
             "deviance": max(2 * glm.total * loss, 0.0),
-            "pearson_chi2": glm.pearson_chi2(task.engine.predict(coef)),
+            "pearson_chi2": glm.pearson_chi2(problem.fitter.predict(coef)),
         }

@@ -11,7 +11,7 @@ from penreg.losses.base import Loss
 from penreg.losses.robust import RobustLoss
 from penreg.models.base import PenalizedModel
 from penreg.results.regression import RLMResults
-from penreg.tuning.task import Task
+from penreg.solvers.problem import PenalizedProblem
 
 
 class PenalizedRLM(PenalizedModel):
@@ -72,8 +72,8 @@ class PenalizedRLM(PenalizedModel):
     def _options(self) -> dict[str, Any]:
         return {"stored": {"tuning": cast(RobustLoss, self._loss).tuning}}
 
-    def _facts(self, task: Task, coef: Array, loss: float) -> dict[str, Any]:
-        robust = cast(RobustLoss, task.loss)
+    def _facts(self, problem: PenalizedProblem, coef: Array, loss: float) -> dict[str, Any]:
+        robust = cast(RobustLoss, problem.loss)
         norm = "Huber" if robust.is_smooth else "LAD"
         return {"norm": norm, "tuning": robust.tuning, "scale": robust.scale}
 

@@ -66,18 +66,18 @@ class Penalty(Named):
         """Whether each `lam` has one solution, whatever the start."""
         return self.form(self.shapes[0]).kind == kernels.LINEAR
 
-    def fill(self, rules: Array, units: Array, initial: Array | None, shape: float) -> None:
-        """Turn `rules`, which hold the penalty weights, into those of standardized columns.
+    def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
+        """Turn `specs`, which hold the penalty weights, into those of standardized columns.
 
         The penalty acts on `units` times a standardized coefficient. `initial`
         is the standardized initial estimate, as a norm for a group.
         """
-        rules["knot"] = rules["weight"] / units
-        rules["weight"] *= units
+        specs["knot"] = specs["weight"] / units
+        specs["weight"] *= units
 
 
-def slopes(rules: Array, form: Form, lam: float, sizes: Array) -> Array:
+def slopes(specs: Array, form: Form, lam: float, sizes: Array) -> Array:
     """Return each column's penalty slope at its group's size, the ridge part included."""
     out = np.array(sizes, float)
-    kernels.fill_slopes(rules, *form, lam, out, np.empty(1, kernels.PIECE))
-    return out + lam * rules["ridge"] * sizes
+    kernels.fill_slopes(specs, *form, lam, out, np.empty(1, kernels.PIECE))
+    return out + lam * specs["ridge"] * sizes

@@ -45,10 +45,10 @@ class TLP(Penalty):
         """Return the kernels' description."""
         return Form(TRUNCATED, shape, shape)
 
-    def fill(self, rules: Array, units: Array, initial: Array | None, shape: float) -> None:
+    def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Scale the weights; `tau` does not move with them."""
-        rules["knot"] = 1.0 / units
-        rules["weight"] *= units
+        specs["knot"] = 1.0 / units
+        specs["weight"] *= units
 
 
 @dataclass(frozen=True)
@@ -147,6 +147,6 @@ class Bridge(Penalty):
         """Return the kernels' description."""
         return Form(POWER, shape, 0.0)
 
-    def fill(self, rules: Array, units: Array, initial: Array | None, shape: float) -> None:
+    def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Scale the weights by the power of the units."""
-        rules["weight"] *= units**shape
+        specs["weight"] *= units**shape

@@ -40,9 +40,9 @@ class ElasticNet(Penalty):
     def __post_init__(self) -> None:
         self._check_shape(lambda ratio: 0 <= ratio <= 1, "a number from 0 to 1")
 
-    def fill(self, rules: Array, units: Array, initial: Array | None, shape: float) -> None:
+    def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Split each weight between the two parts."""
-        _split(rules, units, shape)
+        _split(specs, units, shape)
 
 
 @dataclass(frozen=True)
@@ -52,16 +52,16 @@ class Ridge(Penalty):
     names: ClassVar[tuple[str, ...]] = ("ridge",)
     label: ClassVar[str] = "ridge"
 
-    def fill(self, rules: Array, units: Array, initial: Array | None, shape: float) -> None:
+    def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Give each weight to the quadratic part."""
-        _split(rules, units, 0.0)
+        _split(specs, units, 0.0)
 
 
-def _split(rules: Array, units: Array, l1_ratio: float) -> None:
-    usable = np.isfinite(rules["weight"])
-    weights = rules["weight"][usable] * units[usable]
-    rules["ridge"][usable] = (1 - l1_ratio) * weights * units[usable]
-    rules["weight"][usable] = l1_ratio * weights
+def _split(specs: Array, units: Array, l1_ratio: float) -> None:
+    usable = np.isfinite(specs["weight"])
+    weights = specs["weight"][usable] * units[usable]
+    specs["ridge"][usable] = (1 - l1_ratio) * weights * units[usable]
+    specs["weight"][usable] = l1_ratio * weights
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,9 @@ class AdaptiveLasso(Penalty):
             raise ValueError("initial must be a name, or one finite coefficient for each column.")
         self._set("initial", tuple(values.astype(float).tolist()))
 
-    def fill(self, rules: Array, units: Array, initial: Array | None, shape: float) -> None:
+    def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Divide each weight by a power of the initial estimate."""
-        _adapt(rules, units, initial, shape)
+        _adapt(specs, units, initial, shape)
 
 
 @dataclass(frozen=True)
@@ -112,18 +112,18 @@ class Garrote(Penalty):
     depth: ClassVar[float] = 1e-5
     adaptive: ClassVar[bool] = True
 
-    def fill(self, rules: Array, units: Array, initial: Array | None, shape: float) -> None:
+    def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Divide each weight by the initial estimate, and keep that one's sign."""
         assert initial is not None
-        rules["sign"] = np.sign(initial) * (rules["weight"] > 0)
-        _adapt(rules, units, initial, 1.0)
+        specs["sign"] = np.sign(initial) * (specs["weight"] > 0)
+        _adapt(specs, units, initial, 1.0)
 
 
-def _adapt(rules: Array, units: Array, initial: Array | None, gamma: float) -> None:
+def _adapt(specs: Array, units: Array, initial: Array | None, gamma: float) -> None:
     assert initial is not None
-    penalized = rules["weight"] > 0
+    penalized = specs["weight"] > 0
     with np.errstate(divide="ignore", over="ignore"):
-        rules["weight"][penalized] *= (units / np.abs(units * initial) ** gamma)[penalized]
+        specs["weight"][penalized] *= (units / np.abs(units * initial) ** gamma)[penalized]
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from penreg._typing import Array
 # CLIPPED in value, but is solved as a sequence of LINEAR problems.
 LINEAR, FOLDED, CLIPPED, POWER, TRUNCATED = range(5)
 
-RULE = np.dtype(
+SPEC = np.dtype(
     [
         ("weight", np.float64),  # level over lam; infinite keeps the column out
         ("ridge", np.float64),  # quadratic part over lam
@@ -46,14 +46,14 @@ PIECE = np.dtype(
 
 
 @kernel
-def set_piece(piece: Any, rule: Any, kind: int, low: float, high: float, lam: float) -> None:
-    """Fill `piece` from `rule`; `low` and `high` are the penalty's own shape."""
-    piece.level = lam * rule.weight
-    piece.ridge = lam * rule.ridge
-    piece.sign = rule.sign
-    piece.size = rule.size
+def set_piece(piece: Any, spec: Any, kind: int, low: float, high: float, lam: float) -> None:
+    """Fill `piece` from `spec`; `low` and `high` are the penalty's own shape."""
+    piece.level = lam * spec.weight
+    piece.ridge = lam * spec.ridge
+    piece.sign = spec.sign
+    piece.size = spec.size
     piece.kind = kind if piece.level > 0.0 and kind != TRUNCATED else LINEAR
-    unit = rule.knot if kind == TRUNCATED else lam * rule.knot
+    unit = spec.knot if kind == TRUNCATED else lam * spec.knot
     piece.low = low if kind == POWER else low * unit
     piece.high = high * unit
 
@@ -102,21 +102,21 @@ def barrier(piece: Any, curvature: float) -> float:
 
 
 @kernel
-def threshold(piece: Any, pull: float, curvature: float, current: float) -> float:
+def threshold(piece: Any, score: float, curvature: float, current: float) -> float:
     """Minimize `curvature * t**2 / 2 - pull * t + penalty(t)` over t >= 0.
 
     Where a folded penalty has two minima, take the one downhill from `current`.
     """
     curvature += piece.ridge
-    free = pull / curvature
-    soft = (pull - piece.level) / curvature if pull > piece.level else 0.0
+    free = score / curvature
+    soft = (score - piece.level) / curvature if score > piece.level else 0.0
     if piece.kind == LINEAR:
         return soft
     if piece.kind == POWER:
-        return _power_threshold(piece, pull, curvature)
+        return _power_threshold(piece, score, curvature)
     if soft > piece.low and free < piece.high:
         concavity = piece.level / (piece.high - piece.low)
-        return (pull - concavity * piece.high) / (curvature - concavity)
+        return (score - concavity * piece.high) / (curvature - concavity)
     if soft > piece.low or free < piece.high:
         return free if soft > piece.low else soft
     if piece.kind == CLIPPED:
@@ -124,17 +124,17 @@ def threshold(piece: Any, pull: float, curvature: float, current: float) -> floa
         return free if gain > piece.level * piece.low else soft
     if current <= piece.low or current >= piece.high:
         return soft if current <= piece.low else free
-    return soft if curvature * current + derivatives(piece, current)[0] > pull else free
+    return soft if curvature * current + derivatives(piece, current)[0] > score else free
 
 
 @kernel
-def _power_threshold(piece: Any, pull: float, curvature: float) -> float:
-    if pull <= power_barrier(piece.level, piece.low, curvature):
+def _power_threshold(piece: Any, score: float, curvature: float) -> float:
+    if score <= power_barrier(piece.level, piece.low, curvature):
         return 0.0
-    t = pull / curvature
+    t = score / curvature
     for _ in range(50):  # Newton's method on a convex function, from the right
         slope, bend = derivatives(piece, t)
-        change = (curvature * t - pull + slope) / (curvature + bend)
+        change = (curvature * t - score + slope) / (curvature + bend)
         t -= change
         if change <= 1e-15 * t:
             break
@@ -143,11 +143,11 @@ def _power_threshold(piece: Any, pull: float, curvature: float) -> float:
 
 @entry
 def fill_slopes(
-    rules: Array, kind: int, low: float, high: float, lam: float, sizes: Array, piece: Array
+    specs: Array, kind: int, low: float, high: float, lam: float, sizes: Array, piece: Array
 ) -> None:
     """Replace each size by the penalty's slope there, without the ridge part."""
-    for j in range(len(rules)):
-        set_piece(piece[0], rules[j], kind, low, high, lam)
+    for j in range(len(specs)):
+        set_piece(piece[0], specs[j], kind, low, high, lam)
         if kind == TRUNCATED:
             piece[0].kind = CLIPPED
-        sizes[j] = derivatives(piece[0], sizes[j])[0] if rules[j].weight < math.inf else math.inf
+        sizes[j] = derivatives(piece[0], sizes[j])[0] if specs[j].weight < math.inf else math.inf

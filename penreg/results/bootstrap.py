@@ -13,10 +13,10 @@ from penreg import exceptions
 from penreg._messages import choose
 from penreg._typing import Array
 from penreg.inference.bootstrap import Replicate
-from penreg.results import plots, summary
+from penreg.report import plots, summary
+from penreg.report.record import FitRecord
 from penreg.results.estimates import critical_value, standard_errors
-from penreg.results.record import Record
-from penreg.results.storage import Storable
+from penreg.storage.states import Storable
 
 _MOST_LOST = 0.25  # a single row or cluster is missing from 37% of resamples
 
@@ -46,14 +46,14 @@ class Bootstrap(Storable):
     retune: bool
     reps: int
     failures: dict[str, int]
-    _record: Record
+    _record: FitRecord
     # The columns that some replicate kept, and their estimates: a row a successful replicate.
     _columns: Array
     _values: Array
     _frequency: Array
 
     @classmethod
-    def of(cls, record: Record, kind: str, retune: bool, found: list[Replicate]) -> "Bootstrap":
+    def of(cls, record: FitRecord, kind: str, retune: bool, found: list[Replicate]) -> "Bootstrap":
         """Gather replicates, and warn of those that failed. For penreg's own use."""
         failures = dict(Counter(r.failure for r in found if r.failure).most_common())
         causes = "; ".join(f"{count} from {cause.rstrip('.')}" for cause, count in failures.items())

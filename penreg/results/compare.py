@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from penreg._typing import Array
-from penreg.results import summary
+from penreg.report import summary
+from penreg.report.markup import count, number, statistic
+from penreg.report.record import FitRecord
+from penreg.report.tables import NumberTable, Summary
 from penreg.results.bootstrap import Bootstrap
 from penreg.results.estimates import standard_errors
-from penreg.results.markup import count, number, statistic
-from penreg.results.record import Record
 from penreg.results.results import Results
-from penreg.results.storage import Storable
-from penreg.results.tables import Columns, Summary
+from penreg.storage.states import Storable
 
 _FEW_COLUMNS = 30  # up to here, a column that no fit keeps still gets a row
 _HEADERS = {"coef": "coef", "std_err": "(std err)", "boot_std_err": "(boot err)"}
@@ -32,7 +32,7 @@ class Entry(NamedTuple):
     """One fit of a comparison, with its bootstrap errors if it has any."""
 
     label: str
-    record: Record
+    record: FitRecord
     boot_errors: Array | None
 
     def numbers(self) -> pd.DataFrame:
@@ -64,7 +64,7 @@ class Comparison(Storable, Summary):
             show = _FORMATS.get(name, "{:.4g}".format)
             foot.append([name, *("" if math.isnan(value) else show(value) for value in values)])
         groups = [(entry.label, len(block)) for entry, block in zip(entries, blocks, strict=True)]
-        table = Columns(header, list(zip(names, *columns, strict=True)), groups, foot)
+        table = NumberTable(header, list(zip(names, *columns, strict=True)), groups, foot)
         Summary.__init__(self, [table], left_out + notes)
 
     def _names(self) -> list[str]:
@@ -205,7 +205,7 @@ def _notes(entries: list[Entry], fits: list[Results | Bootstrap]) -> list[str]:
     return [*notes, f"{legend}; pass a fit's bootstrap() for errors that include the selection."]
 
 
-def _rows_differ(records: list[Record], fits: list[Results | Bootstrap]) -> bool:
+def _rows_differ(records: list[FitRecord], fits: list[Results | Bootstrap]) -> bool:
     """Compare the counts of rows, and the rows themselves where the fits hold their data."""
     if len({record.nobs for record in records}) > 1:
         return True

@@ -12,7 +12,7 @@ from penreg._messages import choose, listing
 from penreg._options import number
 from penreg._typing import Array
 from penreg.design import read_contrasts
-from penreg.results.record import Record
+from penreg.report.record import FitRecord
 
 _LARGEST_COVARIANCE = 20_000  # columns; the matrix would take 3 GB
 
@@ -36,14 +36,14 @@ def two_sided(ratio: Any, df: float | None) -> Any:
     return 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
 
 
-def standard_errors(record: Record) -> Array:
+def standard_errors(record: FitRecord) -> Array:
     """Return every column's standard error; NaN for a dropped one."""
     errors = np.full(len(record.params), np.nan)
     errors[record.kept] = np.hypot.reduce(record.cov_root, axis=0, initial=0.0)
     return errors
 
 
-def use_ratios(record: Record, exp: bool | None) -> bool:
+def use_ratios(record: FitRecord, exp: bool | None) -> bool:
     """Settle an `exp` argument, and refuse it where exp(coef) is no ratio."""
     if exp is None or record.kind == "cox":
         return record.kind == "cox" and exp is not False
@@ -69,7 +69,7 @@ def _wald(root: Array, gap: Array) -> tuple[float, int]:
 class Estimates:
     """The part of the results that statsmodels' users know."""
 
-    _record: Record
+    _record: FitRecord
 
     #: Whether tests and intervals use Student's t in place of the normal distribution.
     use_t = False

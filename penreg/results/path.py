@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from penreg._typing import Array
-from penreg.results import plots
-from penreg.results.record import Labels
+from penreg.fitting import search
+from penreg.fitting.finite import made_finite
+from penreg.fitting.procedure import run, whole_path
+from penreg.fitting.search import Choice, SolvedGrid
+from penreg.fitting.subsets import SubsetProblem
+from penreg.report import plots
+from penreg.report.record import ColumnNames
 from penreg.results.source import Source
-from penreg.results.storage import Storable
-from penreg.solvers.state import CONVERGED
-from penreg.tuning import AIC, BIC, CV, EBIC, search
+from penreg.solvers.compiled.state import CONVERGED
+from penreg.storage.states import Storable
+from penreg.tuning import AIC, BIC, CV, EBIC
 from penreg.tuning.base import Rule
 from penreg.tuning.criteria import sizes
-from penreg.tuning.finite import made_finite
-from penreg.tuning.procedure import run, whole_path
-from penreg.tuning.search import Choice, Solved
-from penreg.tuning.subsets import SubsetTask
 
 NO_DATA = (
     "This needs the rows of data, which remove_data left out. Fit the model again, or save it "
@@ -29,7 +30,7 @@ NO_DATA = (
 
 
 @dataclass(eq=False)
-class Trace:
+class PathRecord:
     """A path without its data: only built-in types and arrays."""
 
     #: The penalty or search in words, and the name of its shape.
@@ -53,18 +54,22 @@ class Path(Storable):
     """The fits of one penalty along a grid: for each shape in turn, from large `lam` to small."""
 
     def __init__(
-        self, trace: Trace, labels: Labels, source: Source | None, choice: Choice | None = None
+        self,
+        trace: PathRecord,
+        labels: ColumnNames,
+        source: Source | None,
+        choice: Choice | None = None,
     ) -> None:
         self._trace, self._labels, self._source, self._choice = trace, labels, source, choice
 
     @classmethod
-    def of(cls, source: Source, solved: Solved, choice: Choice | None = None) -> "Path":
+    def of(cls, source: Source, solved: SolvedGrid, choice: Choice | None = None) -> "Path":
         """Wrap a solved path; `choice` is the fit that it belongs to. For penreg's own use."""
-        task, fits = solved.task, solved.fits
-        columns, coef = task.problem.unstandardize(fits.columns, fits.coef)
-        spread, penalty = np.abs(task.problem.scales[columns]), task.penalty
-        trace = Trace(
-            task.describe(), penalty.shape_name, fits.lam, fits.shape, columns, coef, spread
+        problem, fits = solved.problem, solved.fits
+        columns, coef = problem.design.unstandardize(fits.columns, fits.coef)
+        spread, penalty = np.abs(problem.design.scales[columns]), problem.penalty
+        trace = PathRecord(
+            problem.describe(), penalty.shape_name, fits.lam, fits.shape, columns, coef, spread
         )
         if choice is not None:
             trace.chosen = {
@@ -73,13 +78,16 @@ class Path(Storable):
                 "shape": choice.fit.shape,
             }
             if choice.rule is not None:
-                trace.rule_column, trace.rule_label = choice.rule.column, choice.rule.describe(task)
+                trace.rule_column, trace.rule_label = (
+                    choice.rule.column,
+                    choice.rule.describe(problem),
+                )
         path = cls(trace, source.labels, source, choice)
         path._solved = solved
         return path
 
     @cached_property
-    def _solved(self) -> Solved:
+    def _solved(self) -> SolvedGrid:
         """The solver's state, which a loaded path works out again."""
         if self._source is None:
             raise ValueError(NO_DATA)
@@ -114,22 +122,22 @@ class Path(Storable):
     def _columns(self) -> dict[str, Array]:
         assert self._source is not None
         solved, choice, model = self._solved, self._choice, self._source.model
-        task, fits = solved.task, solved.fits
-        df = sizes(task, fits)
-        coefs = (fits.fit(row, task.problem.p).coef for row in range(len(fits)))
+        problem, fits = solved.problem, solved.fits
+        df = sizes(problem, fits)
+        coefs = (fits.fit(row, problem.design.p).coef for row in range(len(fits)))
         table = {
             "lam": fits.lam,
             "shape": fits.shape,
-            "size": fits.size - (task.problem.intercept is not None),
+            "size": fits.size - (problem.design.intercept is not None),
             "df": df,
             "llf": np.array(
-                [model._llf(task, *each) for each in zip(coefs, fits.loss, df, strict=True)]
+                [model._llf(problem, *each) for each in zip(coefs, fits.loss, df, strict=True)]
             ),
-            **{rule.column: rule.score(task, fits.loss, df) for rule in (AIC(), BIC(), EBIC())},
+            **{rule.column: rule.score(problem, fits.loss, df) for rule in (AIC(), BIC(), EBIC())},
         }
         if choice is not None and choice.rule is not None and choice.curve is not None:
             same = choice.solved is solved
-            curve = choice.curve if same else choice.rule.curve(task, fits, solved.grid)
+            curve = choice.curve if same else choice.rule.curve(problem, fits, solved.grid)
             table[choice.rule.column] = curve.score
             if curve.error is not None:
                 table[f"{choice.rule.column}_se"] = curve.error
@@ -154,14 +162,16 @@ class Path(Storable):
         rule = read_rule(tune, source.model._design)
         # Choosing refines a fit and may raise alerts; neither belongs to the path.
         fresh = replace(
-            solved, task=solved.task.copy(), fits=solved.fits.select(np.arange(len(solved.fits)))
+            solved,
+            problem=solved.problem.copy(),
+            fits=solved.fits.select(np.arange(len(solved.fits))),
         )
-        adapted = rule.adapt(fresh.task)
+        adapted = rule.adapt(fresh.problem)
         source = replace(source, recipe=replace(source.recipe, rule=rule))
-        if isinstance(solved.task, SubsetTask) and not solved.task.is_exact:
+        if isinstance(solved.problem, SubsetProblem) and not solved.problem.is_exact:
             return source.results(run(source.sample(), source.recipe))
-        choice = search.select(fresh, adapted, adapted.curve(fresh.task, fresh.fits, fresh.grid))
-        choice.fit = made_finite(fresh.task, choice.fit)
+        choice = search.select(fresh, adapted, adapted.curve(fresh.problem, fresh.fits, fresh.grid))
+        choice.fit = made_finite(fresh.problem, choice.fit)
         return source.results(choice)
 
     def plot(self, ax: Any = None, shape: float | None = None) -> Any:

@@ -17,21 +17,22 @@ from penreg._messages import choose
 from penreg._options import whole
 from penreg._typing import Array
 from penreg.design import NewData
-from penreg.inference.bootstrap import KINDS, Experiment, replicate
+from penreg.fitting.procedure import FitOptions, run, whole_path
+from penreg.fitting.search import Choice
+from penreg.inference.bootstrap import KINDS, BootstrapPlan, replicate
 from penreg.losses.base import Loss
 from penreg.losses.links import IDENTITY, Link
 from penreg.penalties import Penalty
-from penreg.results import plots, storage, summary
+from penreg.report import plots, summary
+from penreg.report.record import FitRecord
 from penreg.results.bootstrap import Bootstrap
 from penreg.results.estimates import Estimates, flag
 from penreg.results.path import NO_DATA, Path
 from penreg.results.prediction import Prediction
-from penreg.results.record import Record
 from penreg.results.source import Source
+from penreg.storage import states as storage
 from penreg.tuning.base import Rule
 from penreg.tuning.confidence import implied_level
-from penreg.tuning.procedure import Recipe, run, whole_path
-from penreg.tuning.search import Choice
 
 
 class Results(storage.Storable, Estimates, LikelihoodModelResults):
@@ -53,7 +54,7 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
 
     def __init__(
         self,
-        record: Record,
+        record: FitRecord,
         penalty: Penalty | None,
         tune: Rule | None,
         source: Source | None,
@@ -141,8 +142,8 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
                 fit=choice.fit,
             )
             if recipe.groups is not None:  # a group's columns were standardized another way
-                choice.fit = choice.task.engine.unpenalized(self._record.kept)
-        return implied_level(choice.task, choice.fit, choice.rule)
+                choice.fit = choice.problem.fitter.unpenalized(self._record.kept)
+        return implied_level(choice.problem, choice.fit, choice.rule)
 
     @cached_property
     def path(self) -> Path:
@@ -218,12 +219,10 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         recipe = replace(recipe, controls=recipe.controls._replace(n_jobs=1, progress=False))
         fitted = (record.kept, self._eta, record.size, record.dispersion, self._nuisance)
         flags = ("firth" in record.facts, "overdispersed" in record.facts)
-        experiment = Experiment(source.sample(), recipe, kind, *fitted, *flags)
-        return Bootstrap.of(
-            record, kind, retune, replicate(experiment, reps, seed, n_jobs, progress)
-        )
+        plan = BootstrapPlan(source.sample(), recipe, kind, *fitted, *flags)
+        return Bootstrap.of(record, kind, retune, replicate(plan, reps, seed, n_jobs, progress))
 
-    def _held_recipe(self) -> Recipe:
+    def _held_recipe(self) -> FitOptions:
         """Return the recipe with everything that was tuned held at its chosen value."""
         recipe = self._source.recipe
         if self.penalty is None or recipe.refit:

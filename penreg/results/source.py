@@ -9,19 +9,19 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.design import Design
+from penreg.fitting.procedure import FitOptions
+from penreg.fitting.search import Choice
+from penreg.fitting.subsets import SampleWithTerms
 from penreg.inference.sandwich import MODEL_BASED, covariance
 from penreg.losses.base import Loss
 from penreg.penalties import Penalty
-from penreg.results import remarks
-from penreg.results.record import Labels, Record
-from penreg.solvers.problem import Sample
-from penreg.solvers.state import CONVERGED
+from penreg.report import remarks
+from penreg.report.record import ColumnNames, FitRecord
+from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.standardized import Sample
 from penreg.tuning.criteria import deviances, effective_size
-from penreg.tuning.procedure import Recipe
-from penreg.tuning.search import Choice
 from penreg.tuning.stepwise import PValue
-from penreg.tuning.subsets import SampleWithTerms
-from penreg.tuning.task import Task
 
 
 class Model(Protocol):
@@ -35,8 +35,8 @@ class Model(Protocol):
     def _notes(self, clustered: bool) -> list[str]: ...
     def _needs(self) -> list[str]: ...
     def _options(self) -> dict[str, Any]: ...
-    def _llf(self, task: Task, coef: Array, loss: float, size: float) -> float: ...
-    def _facts(self, task: Task, coef: Array, loss: float) -> dict[str, Any]: ...
+    def _llf(self, problem: PenalizedProblem, coef: Array, loss: float, size: float) -> float: ...
+    def _facts(self, problem: PenalizedProblem, coef: Array, loss: float) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +44,16 @@ class Source:
     """A model, with all the arguments of one call to it."""
 
     model: Model
-    recipe: Recipe
+    recipe: FitOptions
     cov_type: str = "sandwich"
     #: Codes from 0: the model's clusters, or the groups of `cov_kwds`.
     clusters: Array | None = None
     use_t: bool = False
 
     @property
-    def labels(self) -> Labels:
+    def labels(self) -> ColumnNames:
         """The names of the columns."""
-        return Labels.of(self.model._design)
+        return ColumnNames.of(self.model._design)
 
     def sample(self) -> Sample:
         """Return the data, with a loss of their own."""
@@ -77,22 +77,25 @@ class Source:
         if self.recipe.search:
             penalty = None
         elif choice.fit.lam:
-            penalty = choice.task.penalty.at(choice.fit.shape)
+            penalty = choice.problem.penalty.at(choice.fit.shape)
         results = self.model._results_class(record, penalty, choice.rule, self, choice)
         results.use_t = self.use_t
         return results
 
-    def _record(self, choice: Choice) -> Record:
-        task, fit, model, design = choice.task, choice.fit, self.model, self.model._design
+    def _record(self, choice: Choice) -> FitRecord:
+        problem, fit, model, design = choice.problem, choice.fit, self.model, self.model._design
         clusters = None if self.cov_type in MODEL_BASED else self.clusters
-        errors = covariance(task, fit, self.cov_type, clusters)
-        kept, size = task.problem.kept(fit.coef), effective_size(task, fit, whole_penalty=False)
+        errors = covariance(problem, fit, self.cov_type, clusters)
+        kept, size = (
+            problem.design.kept(fit.coef),
+            effective_size(problem, fit, whole_penalty=False),
+        )
         found = [
-            *remarks.about_task(task, design.names, self.recipe.weights),
+            *remarks.about_problem(problem, design.names, self.recipe.weights),
             *remarks.about_choice(choice, design.names),
-            *remarks.about_errors(errors, task, kept, clusters, design.names, self.use_t),
+            *remarks.about_errors(errors, problem, kept, clusters, design.names, self.use_t),
         ]
-        facts = model._facts(task, fit.coef, fit.loss)
+        facts = model._facts(problem, fit.coef, fit.loss)
         flags = {
             "firth": fit.firth,
             "separated": len(fit.separated) and fit.status == CONVERGED,
@@ -101,20 +104,20 @@ class Source:
         facts |= {name: True for name, holds in flags.items() if holds}
         if len(frail := np.concatenate([fit.separated, *errors.repair])):
             facts["frail"] = np.unique(frail)
-        llf = model._llf(task, fit.coef, fit.loss, size)
-        fit_term = float(deviances(task, fit.loss)) if task.loss.keeps_constants else -2 * llf
-        shape_name = task.penalty.shape_name
-        return Record(
+        llf = model._llf(problem, fit.coef, fit.loss, size)
+        fit_term = float(deviances(problem, fit.loss)) if problem.loss.keeps_constants else -2 * llf
+        shape_name = problem.penalty.shape_name
+        return FitRecord(
             labels=self.labels,
             encoder=design.encoder,
             kind=model._kind,
             response_name=design.response_name,
             formula=design.formula,
-            nobs=task.loss.nobs,
+            nobs=problem.loss.nobs,
             n_missing=design.n_missing,
             n_weightless=design.n_weightless,
             needs=model._needs(),
-            params=task.problem.params(fit.coef),
+            params=problem.design.params(fit.coef),
             kept=kept,
             cov_root=errors.root,
             cov_type=errors.cov_type,
@@ -123,15 +126,15 @@ class Source:
             size=size,
             llf=llf,
             aic=fit_term + 2 * size,
-            bic=fit_term + size * math.log(task.loss.bic_nobs),
+            bic=fit_term + size * math.log(problem.loss.bic_nobs),
             lam=fit.lam,
             selector=self._selector(choice),
             shape={shape_name: fit.shape} if shape_name and fit.lam > 0 else {},
-            method=task.controls.method,
-            tuned_by=None if choice.rule is None else choice.rule.describe(task),
+            method=problem.controls.method,
+            tuned_by=None if choice.rule is None else choice.rule.describe(problem),
             score=None if isinstance(choice.rule, PValue) else choice.score,
             converged=fit.converged,
-            kkt=0.0 if not fit.violation else fit.violation / task.kkt_unit(fit),
+            kkt=0.0 if not fit.violation else fit.violation / problem.kkt_unit(fit),
             facts=facts,
             notes=model._notes(self.clusters is not None) + remarks.announce(found),
         )
@@ -139,7 +142,7 @@ class Source:
     def _selector(self, choice: Choice) -> str:
         if self.recipe.refit:
             return f"refit after {self.recipe.label}"
-        return "none" if choice.fit.lam == 0 else choice.task.describe()
+        return "none" if choice.fit.lam == 0 else choice.problem.describe()
 
 
 def _margins(design: Design) -> list[tuple[int, int]]:

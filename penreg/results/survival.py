@@ -11,7 +11,7 @@ from penreg._typing import Array
 from penreg.design.limits import largest_design
 from penreg.losses.cox import CoxLoss
 from penreg.losses.links import Link
-from penreg.results import plots
+from penreg.report import plots
 from penreg.results.results import Results
 
 

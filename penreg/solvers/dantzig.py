@@ -7,9 +7,9 @@ from scipy import optimize
 
 from penreg._typing import Array
 from penreg.losses.base import weighted_gram
-from penreg.solvers.engine import Engine
-from penreg.solvers.path import KEPT_ZERO, Fit
-from penreg.solvers.state import CONVERGED, UNCONVERGED
+from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
+from penreg.solvers.path import KEPT_ZERO, Solution
+from penreg.solvers.unpenalized import UnpenalizedFitter
 
 
 class DantzigProgram:
@@ -19,22 +19,22 @@ class DantzigProgram:
     breaks its constraint or has a negative reduced cost. No p x p matrix is formed.
     """
 
-    def __init__(self, engine: Engine, null: Fit, weights: Array) -> None:
-        self.engine, self.null, self.weights = engine, null, weights
-        self.share = engine.loss.weights / engine.loss.total
+    def __init__(self, fitter: UnpenalizedFitter, null: Solution, weights: Array) -> None:
+        self.fitter, self.null, self.weights = fitter, null, weights
+        self.share = fitter.loss.weights / fitter.loss.total
         self.gradient = self._gradient(null.coef)
         self.working = weights == 0
 
     def _gradient(self, coef: Array) -> Array:
-        score = self.engine.loss.evaluate(self.engine.predict(coef))[1]
-        return self.engine.problem.columns.correlate(score)
+        score = self.fitter.loss.evaluate(self.fitter.predict(coef))[1]
+        return self.fitter.design.columns.correlate(score)
 
-    def solve(self, lam: float) -> Fit:
+    def solve(self, lam: float) -> Solution:
         """Solve at one `lam`; a falling sequence reuses the working set."""
         usable = self.weights < math.inf
         weights, coef = np.where(usable, self.weights, 0.0), self.null.coef
         unit = max(
-            lam * weights.max(), 1e-4 * self.engine.reference
+            lam * weights.max(), 1e-4 * self.fitter.reference
         )  # HiGHS' tolerances are absolute
         need = (np.abs(self.gradient) - lam * weights) / unit
         solved, fresh = True, False
@@ -47,13 +47,13 @@ class DantzigProgram:
             coef, prices, solved = self._restricted(lam, unit)
             infeasible = (np.abs(self._gradient(coef)) - lam * weights) / unit
             need, fresh = np.maximum(infeasible, np.abs(prices) - weights / weights.max()), True
-        value = self.engine.loss.value(self.engine.predict(coef))
-        return Fit(coef, value, 0.0, CONVERGED if solved else UNCONVERGED, lam)
+        value = self.fitter.loss.value(self.fitter.predict(coef))
+        return Solution(coef, value, 0.0, CONVERGED if solved else UNCONVERGED, lam)
 
     def _restricted(self, lam: float, unit: float) -> tuple[Array, Array, bool]:
         """Return the working set's solution, every column's price, and whether HiGHS succeeded."""
-        problem, columns = self.engine.problem, np.flatnonzero(self.working)
-        data, weights, k = problem.front(columns), self.weights[columns], len(columns)
+        design, columns = self.fitter.design, np.flatnonzero(self.working)
+        data, weights, k = design.front(columns), self.weights[columns], len(columns)
         gram, start = weighted_gram(data, self.share), self.null.coef[columns] / unit
         cost, bound = weights / self.weights[self.weights < math.inf].max(), lam * weights / unit
         result = optimize.linprog(
@@ -66,11 +66,11 @@ class DantzigProgram:
             method="highs-ds",
             options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
         )
-        coef = np.zeros(problem.p)
+        coef = np.zeros(design.p)
         if not result.success:
             return self.null.coef, coef, False
         values = result.x[:k] - result.x[k : 2 * k]
         coef[columns] = unit * np.where(
             np.abs(values) > 1e-10, values, KEPT_ZERO / unit * (weights == 0)
         )
-        return coef, problem.columns.correlate(self.share * (result.eqlin.marginals @ data)), True
+        return coef, design.columns.correlate(self.share * (result.eqlin.marginals @ data)), True

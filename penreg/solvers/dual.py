@@ -16,7 +16,7 @@ from penreg._typing import Array
 from penreg.losses import dispatch, robust_kernels
 from penreg.losses.base import Loss
 from penreg.losses.data import CURVATURE, EXTRA
-from penreg.solvers.state import CONVERGED, UNCONVERGED, Columns
+from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED, Columns
 
 _evaluate, _apply_curvature = entry(dispatch.evaluate), entry(dispatch.apply_curvature)
 _update_multipliers = entry(robust_kernels.update_multipliers)
@@ -60,10 +60,10 @@ class _Net(NamedTuple):
 class Solver:
     """Holds one solution, and moves it from each `lam` to the next."""
 
-    def __init__(self, columns: Columns, loss: Loss, rules: Array, start: Array) -> None:
+    def __init__(self, columns: Columns, loss: Loss, specs: Array, start: Array) -> None:
         self._data, self._loss = columns.data, loss
-        self._rules, self.coef = rules[columns.order], start[columns.order]
-        self._heads = self._rules["head"].astype(int) if rules["size"].max() > 1 else None
+        self._specs, self.coef = specs[columns.order], start[columns.order]
+        self._heads = self._specs["head"].astype(int) if specs["size"].max() > 1 else None
         # The sum of x x' times these weights, which few columns change from step to step.
         self._weights, self._sum = np.zeros(len(start)), np.zeros((len(loss.y),) * 2)
         if not loss.is_smooth:
@@ -71,17 +71,17 @@ class Solver:
 
     def solve(self, lam: float, tol: float, max_steps: int) -> tuple[float, float, int]:
         """Move to the solution at `lam`; return its loss, KKT residual and status."""
-        net = _Net(lam * self._rules["weight"], lam * self._rules["ridge"], self._heads)
+        net = _Net(lam * self._specs["weight"], lam * self._specs["ridge"], self._heads)
         if self._loss.is_smooth:
             return self._descend(net, lam, tol, max_steps)
         # LAD is a sequence of Huber problems, on the schedule of `multipliers.solve_lad`.
-        knobs, rows, band = self._loss.data.knobs[0], self._loss.data.rows, 0.03
+        settings, rows, band = self._loss.data.settings[0], self._loss.data.rows, 0.03
         for turn in range(_TURNS):
-            knobs["shape"] = band * knobs["scale"]
+            settings["shape"] = band * settings["scale"]
             _, violation, status = self._descend(net, lam, tol, max_steps)
-            value, gap = _update_multipliers(knobs, rows, self.coef @ self._data)
-            size = knobs["scale"] + 1e-3 * np.abs(self.coef).sum()
-            if status != CONVERGED or gap <= 1e-11 * knobs["scale"] * size:
+            value, gap = _update_multipliers(settings, rows, self.coef @ self._data)
+            size = settings["scale"] + 1e-3 * np.abs(self.coef).sum()
+            if status != CONVERGED or gap <= 1e-11 * settings["scale"] * size:
                 return value, violation, status
             if turn % 2 and band > 1e-6:
                 band *= 0.1
@@ -98,7 +98,7 @@ class Solver:
         for _ in range(max_steps):
             if violation <= tol:
                 break
-            loss.knobs["softness"] = softness
+            loss.settings["softness"] = softness
             _evaluate(loss, eta, score, 1)
             trial = self._minimize_model(net, lam, gradient, tol)
             before = value + net.value(self.coef)
@@ -166,9 +166,9 @@ class Solver:
         self, net: _Net, lam: float, ridge: Array, pull: Array, shares: Array
     ) -> Array:
         """Return the derivative of the linear predictor in minus the score: an n x n matrix."""
-        live, grouped = shares > 0, self._rules["size"] > 1
+        live, grouped = shares > 0, self._specs["size"] > 1
         steady = live & ~grouped & (ridge == net.ridge)
-        weights = np.divide(1.0, self._rules["ridge"], out=np.zeros(len(live)), where=steady)
+        weights = np.divide(1.0, self._specs["ridge"], out=np.zeros(len(live)), where=steady)
         self._sum += _outer_sum(self._data, weights - self._weights)
         self._weights = weights
         rest = np.where(grouped, shares, live & ~steady) / ridge

@@ -11,13 +11,13 @@ from penreg.penalties.base import Form
 
 
 def first_lam(
-    rules: Array, form: Form, pull: Array, curvatures: Callable[[], Array], quadratic: bool
+    specs: Array, form: Form, pull: Array, curvatures: Callable[[], Array], quadratic: bool
 ) -> float:
     """Return the smallest lam at which no column leaves zero, given each one's `pull`.
 
     A ridge never gives zeros, so it starts where a thousandth of it as a lasso would.
     """
-    weights = np.maximum(rules["weight"], 1e-3 * rules["ridge"])
+    weights = np.maximum(specs["weight"], 1e-3 * specs["ridge"])
     penalized = (weights > 0) & (weights < math.inf)
     if not penalized.any():
         return 1.0
@@ -27,10 +27,10 @@ def first_lam(
         jump = pull * (2 - 2 * q) / (curvature * (2 - q))
         pull = (1 + 1e-9 if quadratic else 1.5) * curvature * jump ** (2 - q) / (2 - 2 * q)
     top = float((pull / weights[penalized]).max())
-    if rules["weight"][penalized].any():
+    if specs["weight"][penalized].any():
         return top
     # Whatever the score's size, start neither too near nor too far from halving a coefficient.
-    halving = float((curvatures()[penalized] / rules["ridge"][penalized]).max())
+    halving = float((curvatures()[penalized] / specs["ridge"][penalized]).max())
     return min(max(top, 10 * halving), 1e5 * halving)
 
 

@@ -14,9 +14,18 @@ from penreg.losses import data
 from penreg.losses.base import Loss
 from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
-from penreg.solvers import driver, dual, state, working_set
-from penreg.solvers.shooting import VECTOR_ROWS, Model
-from penreg.solvers.state import CONVERGED, PAST, SATURATED, SKIPPED, Columns, Lanes, Output
+from penreg.solvers import dual
+from penreg.solvers.compiled import driver, state, working_set
+from penreg.solvers.compiled.shooting import VECTOR_ROWS, QuadraticModel
+from penreg.solvers.compiled.state import (
+    CONVERGED,
+    PAST,
+    SATURATED,
+    SKIPPED,
+    Columns,
+    Lanes,
+    Output,
+)
 
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
 SMALL = 50_000
@@ -27,7 +36,7 @@ _QUICK = 5e8  # a measure of work that ends well within a second
 KEPT_ZERO = 1e-150
 
 
-class Limits(NamedTuple):
+class PathLimits(NamedTuple):
     """When a path ends early; see `state.RUN`."""
 
     max_size: float = math.inf
@@ -39,7 +48,7 @@ class Limits(NamedTuple):
 
 
 @dataclass(eq=False)
-class Fit:
+class Solution:
     """One solution, in standardized coordinates."""
 
     coef: Array
@@ -62,7 +71,7 @@ class Fit:
 
 
 @dataclass(eq=False)
-class Fits:
+class SolutionPath:
     """Many solutions. `coef` has one row a fit, and covers only `columns`."""
 
     columns: Array
@@ -84,18 +93,18 @@ class Fits:
         """The number of non-zero coefficients of each fit."""
         return np.count_nonzero(self.coef, axis=1)
 
-    def fit(self, row: int, p: int) -> Fit:
+    def fit(self, row: int, p: int) -> Solution:
         """Return one fit, with all `p` coefficients."""
         coef = np.zeros(p)
         coef[self.columns] = self.coef[row]
         facts = (self.loss, self.violation, self.status, self.lam, self.shape)
-        return Fit(coef, *(values[row].item() for values in facts))
+        return Solution(coef, *(values[row].item() for values in facts))
 
     def select(self, rows: Any) -> Self:
         """Return some of the fits."""
         return type(self)(self.columns, *(getattr(self, f.name)[rows] for f in fields(self)[1:]))
 
-    def put(self, row: int, fit: Fit) -> None:
+    def put(self, row: int, fit: Solution) -> None:
         """Replace one fit."""
         new = np.setdiff1d(np.flatnonzero(fit.coef), self.columns, assume_unique=True)
         if len(new):
@@ -105,7 +114,7 @@ class Fits:
         self.loss[row], self.violation[row], self.status[row] = fit.loss, fit.violation, fit.status
 
     @classmethod
-    def of(cls, fits: Sequence[Fit]) -> Self:
+    def of(cls, fits: Sequence[Solution]) -> Self:
         """Gather single fits as one branch."""
         columns = np.unique(np.concatenate([np.flatnonzero(fit.coef) for fit in fits]))
         names = ("loss", "violation", "status", "lam", "shape")
@@ -127,96 +136,96 @@ class Fits:
         return cls(columns, np.vstack(blocks), *rest)
 
 
-class Job(NamedTuple):
+class PathRequest(NamedTuple):
     """A path to solve, apart from the data."""
 
-    rules: Array
+    specs: Array
     form: Form
     lams: Array
     tols: Array
     start: Array
     #: The shapes to report; for TLP, the values of tau to solve.
     shapes: Sequence[float] = (math.nan,)
-    limits: Limits = Limits()
+    limits: PathLimits = PathLimits()
     max_steps: int = MAX_STEPS
     resume: bool = False
     curvature: float = 1.0
     lead_in: int = 0
 
 
-def solve_path(columns: Columns, loss: Loss, job: Job) -> Fits:
-    """Solve `job` at each of its values of `lam`, in order."""
+def solve_path(columns: Columns, loss: Loss, request: PathRequest) -> SolutionPath:
+    """Solve `request` at each of its values of `lam`, in order."""
     p, n = columns.data.shape
-    seated, usual = _first_columns(job), min(4 * n + 200, 2100)
+    seated, usual = _first_columns(request), min(4 * n + 200, 2100)
     # Only a ridge part keeps many more columns than rows, and only it gives a smooth dual.
-    ridged = job.lams[-1] > 0 and job.rules["ridge"].any()
+    ridged = request.lams[-1] > 0 and request.specs["ridge"].any()
     most = max(usual, 2 * n) if ridged else math.inf
     needed, room = len(seated), min(p, max(2 * len(seated), usual))
     while needed <= most:
-        if (output := _follow(columns, loss, job, seated, room)) is not None:
-            return _collect(output, loss, job)
+        if (output := _follow(columns, loss, request, seated, room)) is not None:
+            return _collect(output, loss, request)
         needed, room = room + 1, min(p, 2 * room)
-    return _collect(_follow_dual(columns, loss, job), loss, job)
+    return _collect(_follow_dual(columns, loss, request), loss, request)
 
 
-def _follow_dual(columns: Columns, loss: Loss, job: Job) -> Output:
+def _follow_dual(columns: Columns, loss: Loss, request: PathRequest) -> Output:
     """Do the driver's work without a Hessian of the columns."""
-    solver = dual.Solver(columns, loss, job.rules, job.start)
+    solver = dual.Solver(columns, loss, request.specs, request.start)
     coef, outcomes = (
-        np.zeros((len(job.lams), len(job.start))),
-        np.zeros(len(job.lams), state.OUTCOME),
+        np.zeros((len(request.lams), len(request.start))),
+        np.zeros(len(request.lams), state.OUTCOME),
     )
-    for step, (lam, tol) in enumerate(zip(job.lams, job.tols, strict=True)):
-        outcomes[step] = solver.solve(lam, tol, job.max_steps)
+    for step, (lam, tol) in enumerate(zip(request.lams, request.tols, strict=True)):
+        outcomes[step] = solver.solve(lam, tol, request.max_steps)
         coef[step] = solver.coef
-        if outcomes["loss"][step] < job.limits.saturated:
+        if outcomes["loss"][step] < request.limits.saturated:
             outcomes["status"][step] = SATURATED
             break
-    used = coef.any(axis=0) | (job.rules["weight"] == 0)[columns.order]
+    used = coef.any(axis=0) | (request.specs["weight"] == 0)[columns.order]
     place = np.where(used, used.cumsum() - 1, -1)[columns.position]
     return Output(coef[None, :, used], outcomes[None], place)
 
 
-def _collect(output: Output, loss: Loss, job: Job) -> Fits:
+def _collect(output: Output, loss: Loss, request: PathRequest) -> SolutionPath:
     """Gather the fits that the driver has recorded."""
     made = output.outcomes["status"] != SKIPPED
     (branch, step), (used,) = made.nonzero(), (output.place >= 0).nonzero()
-    coef, lams = output.coef[..., : len(used)][made].take(output.place[used], 1), job.lams[step]
+    coef, lams = output.coef[..., : len(used)][made].take(output.place[used], 1), request.lams[step]
     if not loss.is_smooth:  # the multipliers leave dust at a degenerate vertex
-        coef[np.abs(coef) < 1e-9 * loss.data.knobs["scale"][0]] = 0.0
-    weights = job.rules["weight"][used]
+        coef[np.abs(coef) < 1e-9 * loss.data.settings["scale"][0]] = 0.0
+    weights = request.specs["weight"][used]
     unshrunk = weights == 0
-    if job.lams[-1] == 0:
+    if request.lams[-1] == 0:
         unshrunk = unshrunk | ((lams == 0)[:, None] & (weights < math.inf))
     coef[unshrunk & (coef == 0)] = KEPT_ZERO
     facts = {name: output.outcomes[name][made] for name in state.OUTCOME.names or ()}
-    shapes = np.array(job.shapes)[branch]
-    return Fits(used, coef, **facts, lam=lams, shape=shapes, branch=branch, step=step)
+    shapes = np.array(request.shapes)[branch]
+    return SolutionPath(used, coef, **facts, lam=lams, shape=shapes, branch=branch, step=step)
 
 
-def _first_columns(job: Job) -> Array:
+def _first_columns(request: PathRequest) -> Array:
     """Return the columns that start in the working set, with each group together."""
-    rules = job.rules
-    wanted = (job.start != 0) | (rules["weight"] == 0)
-    if job.lams[0] == 0:
-        wanted |= rules["weight"] < math.inf
-    if rules["size"].max() == 1:
+    specs = request.specs
+    wanted = (request.start != 0) | (specs["weight"] == 0)
+    if request.lams[0] == 0:
+        wanted |= specs["weight"] < math.inf
+    if specs["size"].max() == 1:
         return wanted.nonzero()[0]
-    seated = np.flatnonzero(np.isin(rules["head"], rules["head"][wanted]))
-    return seated[np.argsort(rules["head"][seated], kind="stable")]
+    seated = np.flatnonzero(np.isin(specs["head"], specs["head"][wanted]))
+    return seated[np.argsort(specs["head"][seated], kind="stable")]
 
 
-def _lane_count(p: int, n: int, loss: Loss, job: Job) -> int:
+def _lane_count(p: int, n: int, loss: Loss, request: PathRequest) -> int:
     """Return how many values of lam to advance together."""
-    sequential = job.form.kind not in (penalty.LINEAR, penalty.TRUNCATED) or not loss.is_smooth
+    sequential = request.form.kind not in (penalty.LINEAR, penalty.TRUNCATED) or not loss.is_smooth
     if sequential or n * p <= SMALL:
         return 1
     # Lanes are as long as the columns, so on large data they are kept to a share of the design.
     spare = p // 8 - 3 * loss.shift_invariant  # Cox's own arrays take some of that
-    return min(_LANES, max(spare, 2_000_000 // n, 2), len(job.lams))
+    return min(_LANES, max(spare, 2_000_000 // n, 2), len(request.lams))
 
 
-def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
+def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, QuadraticModel]:
     rows = count + 2
     lanes = Lanes(
         info=np.zeros(rows, state.LANE),
@@ -229,7 +238,7 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
         excess=np.zeros(p),
     )
     lanes.info["loss"] = math.inf
-    model = Model(  # descent reads up to three places past its last column
+    model = QuadraticModel(  # descent reads up to three places past its last column
         hessian=np.empty((room, room)),
         vectors=np.zeros((VECTOR_ROWS, room + 3)),
         factor=np.empty(room * room),
@@ -239,49 +248,69 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Model]:
     return lanes, model
 
 
-def _follow(columns: Columns, loss: Loss, job: Job, seated: Array, room: int) -> Output | None:
+def _follow(
+    columns: Columns, loss: Loss, request: PathRequest, seated: Array, room: int
+) -> Output | None:
     """Run the driver with room for this many working columns; None if that is too few."""
     stop_if_cancelled()
     p, n = columns.data.shape
-    lanes, model = _workspace(p, n, _lane_count(p, n, loss, job), room)
-    settings = np.zeros(1, state.RUN)
-    run = settings[0]
-    names = (*Form._fields, *Limits._fields, "max_steps", "resume", "curvature", "best", "stale")
-    values = (*job.form, *job.limits, job.max_steps, job.resume, job.curvature, math.inf, True)
+    lanes, model = _workspace(p, n, _lane_count(p, n, loss, request), room)
+    runs = np.zeros(1, state.RUN)
+    run = runs[0]
+    names = (
+        *Form._fields,
+        *PathLimits._fields,
+        "max_steps",
+        "resume",
+        "curvature",
+        "best",
+        "stale",
+    )
+    values = (
+        *request.form,
+        *request.limits,
+        request.max_steps,
+        request.resume,
+        request.curvature,
+        math.inf,
+        True,
+    )
     for name, value in zip(names, values, strict=True):
         run[name] = value
-    run["lead_in"] = job.lead_in
+    run["lead_in"] = request.lead_in
     run["working"] = run["watched"] = run["recorded"] = len(seated)
     working_set.seat(columns, seated, lanes.gradient, lanes.excess)
-    lanes.coef[len(lanes.info) - 1, : len(seated)] = job.start[seated]
+    lanes.coef[len(lanes.info) - 1, : len(seated)] = request.start[seated]
     if not loss.is_smooth:
         loss.data.rows[data.EXTRA] = 0.0
 
-    taus = np.array(job.shapes, float) if job.form.kind == penalty.TRUNCATED else np.zeros(1)
-    fits = (len(taus), len(job.lams))
+    taus = (
+        np.array(request.shapes, float) if request.form.kind == penalty.TRUNCATED else np.zeros(1)
+    )
+    fits = (len(taus), len(request.lams))
     output = Output(np.zeros((*fits, room)), np.zeros(fits, state.OUTCOME), np.full(p, -1))
     output.place[seated] = np.arange(len(seated))
-    grid = np.array([job.lams, job.tols], float)
-    arguments = (loss.data, columns, job.rules, lanes, model, grid, taus, output)
+    grid = np.array([request.lams, request.tols], float)
+    arguments = (loss.data, columns, request.specs, lanes, model, grid, taus, output)
     work = n * p * min(p, 100) * output.outcomes.size * (1 if loss.is_smooth else 30)
     if work < _QUICK:
-        driver.follow_path(settings, *arguments)
+        driver.follow_path(runs, *arguments)
     else:
         if not getattr(
             driver.follow_path, "signatures", True
         ):  # compile here, where Ctrl-C stops it
-            driver.follow_path(settings, *arguments[:5], np.empty((2, 0)), *arguments[6:])
-        _interruptibly(settings, arguments)
+            driver.follow_path(runs, *arguments[:5], np.empty((2, 0)), *arguments[6:])
+        _interruptibly(runs, arguments)
     return None if run["full"] else output
 
 
-def _interruptibly(settings: Array, arguments: tuple[Any, ...]) -> None:
+def _interruptibly(runs: Array, arguments: tuple[Any, ...]) -> None:
     """Run the driver in a thread, since Python handles no signal while compiled code runs."""
     finished = threading.Event()
 
     def work() -> None:
         try:
-            driver.follow_path(settings, *arguments)
+            driver.follow_path(runs, *arguments)
         finally:
             finished.set()
 
@@ -291,6 +320,6 @@ def _interruptibly(settings: Array, arguments: tuple[Any, ...]) -> None:
         while not finished.wait(0.2):
             stop_if_cancelled()
     finally:
-        settings["interrupted"] = True
+        runs["interrupted"] = True
         if thread.ident is not None:
             finished.wait()

@@ -1,340 +1,446 @@
-"""The standardized problem. Standardizing, and undoing it, happen here alone."""
+"""A fully specified penalized problem: its grid, its path and its final fit."""
 
+import contextlib
+import copy
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from itertools import chain
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
 
-from penreg._compile import entry
 from penreg._typing import Array
-from penreg.losses.base import Loss, chunks, weighted_gram
-from penreg.penalties.kernels import RULE
-from penreg.solvers.linear import independent, is_well_conditioned, triangle
-from penreg.solvers.path import KEPT_ZERO
-from penreg.solvers.state import Columns
-from penreg.solvers.working_set import seat
+from penreg.losses.base import Deviance, Loss
+from penreg.losses.robust import RobustLoss
+from penreg.penalties import Penalty, kernels
+from penreg.penalties.base import slopes
+from penreg.solvers.compiled.state import Columns
+from penreg.solvers.grid import fill_gaps, first_lam
+from penreg.solvers.linear import independent, reduce_ridge
+from penreg.solvers.path import (
+    MAX_STEPS,
+    SMALL,
+    PathLimits,
+    PathRequest,
+    Solution,
+    SolutionPath,
+    solve_path,
+)
+from penreg.solvers.standardized import Sample, StandardizedDesign
+from penreg.solvers.unpenalized import (
+    AIM,
+    NO_START,
+    REQUIRED,
+    Surface,
+    UnpenalizedFitter,
+    free_specs,
+)
 
-# A standardized column whose own part is shorter than this is a combination of the others.
-_SPANNED = 1e-9
+N_LAM = 100
+_PATH_TOLERANCE = 1e-5
+
+
+class SolverOptions(NamedTuple):
+    """How to solve."""
+
+    standardize: bool = True
+    method: str = "shooting"
+    maxiter: int | None = None
+    tol: float | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    @property
+    def is_k_step(self) -> bool:
+        """Whether the user asked for LQA to stop short."""
+        return self.method == "lqa" and self.maxiter is not None
 
 
 @dataclass(eq=False)
-class Sample:
-    """Data on their own scale. `rows` picks from `exog`, so a fold or resample copies nothing."""
+class PenalizedProblem:
+    """Everything that a path needs, with the pilot's values fixed."""
 
-    exog: Array
-    intercept: int | None
-    loss: Loss
-    #: Integer labels of rows that belong together.
-    clusters: Array | None = None
-    rows: Array | None = None
+    fitter: UnpenalizedFitter
+    penalty: Penalty
+    #: The multiplier of lam for each column: 0 keeps it in, and infinity keeps it out.
+    weights: Array
+    deviance: Deviance
+    controls: SolverOptions = field(default_factory=SolverOptions)
+    #: The dispersion, where it is fixed, and whether it is known rather than estimated.
+    scale: float | None = None
+    known_scale: bool = False
+    #: The standardized initial estimate of an adaptive penalty, and its source.
+    initial: Array | None = None
+    initial_source: str | None = None
+    #: The number of penalized columns before screening, if there was any.
+    screened_from: int | None = None
+    #: Facts that deserve a warning, by name; the model words them.
+    alerts: dict[str, Array | None] = field(default_factory=dict)
+    #: The same procedure on other rows, and the pilot's results; set by `procedure.prepare`.
+    repeat: Callable[[Sample], "PenalizedProblem"] = field(init=False, repr=False)
+    pilot_dispersion: Callable[[], float] = field(init=False, repr=False)
+    pilot_fit: Callable[[], Solution] = field(init=False, repr=False)
 
-    def take(self, rows: Array, counts: Array | None = None) -> Self:
-        """Return some rows, with new frequencies if given."""
-        return replace(
-            self,
-            loss=self.loss.take(rows, counts),
-            clusters=None if self.clusters is None else self.clusters[rows],
-            rows=rows if self.rows is None else self.rows[rows],
-        )
+    def copy(self) -> Self:
+        """Return this task with alerts of its own."""
+        twin = copy.copy(self)
+        twin.alerts = dict(self.alerts)
+        return twin
 
-    def by_units(self, by_trial: bool = True) -> Self:
-        """Return the same data, with the independent units as clusters or as observations."""
-        rows, loss, labels = self.loss.units(self.clusters, by_trial)
-        return replace(self if rows is None else self.take(rows), loss=loss, clusters=labels)
+    def describe(self) -> str:
+        """Return the penalty in words."""
+        grouped = self.design.layout["size"].max() > 1
+        return "group " * bool(grouped) + self.penalty.label
 
-    def predict(self, columns: Array, params: Array) -> Array:
-        """Return the linear predictor of each row of `params`, the coefficients of `columns`."""
-        if 4 * len(columns) < self.exog.shape[1]:
-            eta = params @ self.exog[:, columns].T
-        else:
-            full = np.zeros((*params.shape[:-1], self.exog.shape[1]))
-            full[..., columns] = params
-            eta = full @ self.exog.T
-        return eta if self.rows is None else eta[..., self.rows]
+    def kkt_unit(self, fit: Solution) -> float:
+        """Return the unit in which a fit's KKT residual is judged."""
+        return self.gradient_scale if fit.lam > 0 else self.fitter.reference
 
+    @property
+    def design(self) -> StandardizedDesign:
+        """The standardized problem."""
+        return self.fitter.design
 
-class Basis(NamedTuple):
-    """Independent columns, with a well-conditioned design that spans them."""
-
-    columns: Array
-    #: One row a column. It may be a view, which lasts until the problem's columns next move.
-    data: Array
-    #: `coef @ back` turns coefficients of `data` into those of `columns`; None if they are one.
-    back: Array | None
-
-    def to_columns(self, coef: Array) -> Array:
-        """Return coefficients of `data`, or rows of them, as those of `columns`."""
-        return coef if self.back is None else coef @ self.back
-
-    def from_columns(self, coef: Array) -> Array:
-        """Undo `to_columns`."""
-        if self.back is None:
-            return coef
-        return linalg.solve_triangular(self.back, coef, trans="T", lower=True)
-
-
-class Problem:
-    """A private, standardized copy of a sample, with the rows in the loss's best order.
-
-    Columns have weighted variance 1, and mean 0 if there is an intercept. The
-    intercept's own column is 1. A group's columns are orthonormal.
-    """
-
-    def __init__(self, sample: Sample, weights: Array, groups: Array | None) -> None:
-        """Standardize. `weights` are penalty weights, and `groups` integer labels by column."""
-        self.sample, self.intercept, self.groups = sample, sample.intercept, groups
-        self.order = sample.loss.row_order()
-        ordered = sample if self.order is None else sample.take(self.order)
-        self.shift = ordered.loss.centre() if self.intercept is not None else 0.0
-        self.loss = replace(
-            ordered.loss, y=ordered.loss.y - self.shift if self.shift else ordered.loss.y
-        )
-        self.n, self.p = len(self.loss.y), sample.exog.shape[1]
-
-        data = _transposed(sample.exog, ordered.rows)
-        self.centres, self.scales, marks = np.empty((3, self.p))
-        centred = self.intercept is not None or self.loss.shift_invariant
-        share = self.loss.shares
-        _standardize(data, share, _probe(self.n), centred, self.centres, self.scales, marks)
-        self.usable = self.scales > 0
-        if self.intercept is not None:
-            j = self.intercept
-            data[j], self.scales[j], self.centres[j], self.usable[j] = 1, self.centres[j], 0, True
-        #: Columns that do not vary.
-        self.constant = (~self.usable).nonzero()[0]
-        self.scales[self.constant] = 1.0
-        self.columns = Columns.wrap(data)
-
-        #: The groups' layout; the penalty fills in the rest.
-        self.layout = np.zeros(self.p, RULE)
-        self.layout["size"], self.layout["head"], self.layout["next"] = 1, np.arange(self.p), -1
-        self._rotations: list[tuple[Array, Array]] = []
-        #: Columns that earlier ones of their group span.
-        self.redundant: list[int] = []
-        if groups is not None:
-            self._orthonormalize(groups, share)
-        #: Pairs of a column that is left out and the one that it copies.
-        self.copies = self._drop_copies(marks, weights)
-
-    def _orthonormalize(self, groups: Array, share: Array) -> None:
-        data, order = self.columns.data, np.argsort(groups, kind="stable")
-        for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
-            members = members[self.usable[members] & (members != self.intercept)]
-            if len(members) < 2:
-                continue
-            gram, keep = weighted_gram(data[members], share), np.ones(len(members), bool)
-            if is_well_conditioned(gram):
-                root = np.linalg.cholesky(gram)
-            else:
-                keep, root = self._triangle(members, data[members])
-            self.usable[members[~keep]] = False
-            self.redundant += members[~keep].tolist()
-            members = members[keep]
-            inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-            data[members] = inverse @ data[members]
-            self._rotations.append((members, inverse))
-            self.layout["size"][members], self.layout["head"][members] = len(members), members[0]
-            self.layout["next"][members[:-1]] = members[1:]
-
-    def _triangle(self, columns: Array, data: Array) -> tuple[Array, Array]:
-        """Mark the columns that earlier ones do not span, and return their Gram matrix's root."""
-        # Values far from zero were rounded more coarsely than their spread suggests.
-        rounding = 1e-14 * np.abs(self.centres / self.scales)[columns].max()
-        root = np.sqrt(self.loss.shares)
-        blocks = ((data[:, rows] * root[rows]).T for rows in chunks(data))
-        keep, upper = triangle(chain([np.empty((0, len(data)))], blocks), _SPANNED + rounding)
-        return keep, upper.T
-
-    def basis(self, columns: Array) -> Basis:
-        """Return those of `columns` that no earlier ones span, in a form fit for solving."""
-        if is_well_conditioned(self.gram_of(columns)):
-            return Basis(columns, self.front(columns), None)
-        data = self.front(columns)
-        keep, root = self._triangle(columns, data)
-        if keep.all():
-            back = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-            data = back @ data
-            # A partial likelihood is blind to more, such as a column that is constant in strata.
-            keep = independent(self.loss.gram(data))
-            if keep.all():
-                return Basis(columns, data, back)
-        return self.basis(columns[keep])
-
-    def _drop_copies(self, marks: Array, weights: Array) -> list[tuple[int, int]]:
-        """Of columns equal up to sign and scale, keep the least penalized, then the first."""
-        (single,) = (self.usable & (self.layout["size"] == 1) & (weights < math.inf)).nonzero()
-        single = single[marks[single].argsort()]
-        apart = marks[single[1:]] - marks[single[:-1]] > 1e-11
-        copies: list[tuple[int, int]] = []
-        if apart.all():
-            return copies
-        data, bounds = self.columns.data, np.flatnonzero(np.r_[True, apart, True])
-        for run in np.flatnonzero(np.diff(bounds) > 1):
-            alike = np.sort(single[bounds[run] : bounds[run + 1]])
-            first, *others = alike[np.argsort(weights[alike], kind="stable")].tolist()
-            for j in others:
-                sign = np.sign(data[j] @ data[first])
-                if j != self.intercept and np.abs(data[j] - sign * data[first]).max() < 1e-9:
-                    copies.append((j, first))
-                    self.usable[j] = False
-        return sorted(copies)
+    @property
+    def loss(self) -> Loss:
+        """The loss, in the problem's order of rows."""
+        return self.fitter.loss
 
     @cached_property
-    def gram(self) -> Array:
-        """The loss's `gram` of all columns."""
-        place = self.columns.position
-        return self.loss.gram(self.columns.data)[np.ix_(place, place)]
+    def usable(self) -> Array:
+        """The columns that may be in the model."""
+        return (self.weights < math.inf).nonzero()[0]
 
-    def gram_of(self, columns: Array) -> Array:
-        """Return the loss's `gram` of some columns, without copying most of the design."""
-        if "gram" in vars(self) or 3 * len(columns) > self.p:
-            return self.gram[np.ix_(columns, columns)]
-        return self.loss.gram(self.front(columns))
+    @cached_property
+    def forced(self) -> Array:
+        """The columns that are always in."""
+        return (self.weights == 0).nonzero()[0]
 
-    def front(self, columns: Array) -> Array:
-        """Move these columns to the front and return them: a view, until the next move."""
-        seat(self.columns, np.array(columns, np.int64), np.empty((0, self.p)), np.empty(self.p))
-        return self.columns.data[: len(columns)]
+    @property
+    def n_penalized(self) -> int:
+        """The number of columns to choose from."""
+        return len(self.usable) - len(self.forced)
 
-    def units(self, standardize: bool) -> Array:
-        """Return what turns a standardized coefficient into the one that is penalized."""
-        if standardize:
-            return np.ones(self.p)
-        return np.where(self.layout["size"] > 1, 1.0, 1.0 / np.abs(self.scales))
+    @property
+    def n_candidates(self) -> int:
+        """The number of columns to choose from, counted before any screening."""
+        return self.screened_from or self.n_penalized
 
-    def sizes(self, coef: Array) -> Array:
-        """Return for each column the norm of its group's values."""
-        if not self._rotations:
-            return np.abs(coef)
-        heads = self.layout["head"]
-        return np.sqrt(np.bincount(heads, coef**2, self.p))[heads]
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are as many columns as observations, the intercept aside."""
+        return len(self.usable) - (self.design.intercept is not None) >= self.loss.sample_size
 
-    def kept(self, coef: Array) -> Array:
-        """Return the columns that are in the model: the non-zero ones, and their groups."""
-        return np.flatnonzero(self.sizes(coef))
+    @cached_property
+    def null(self) -> Solution:
+        """The fit of the columns that are always in."""
+        fitter, forced = self.fitter, self.forced
+        if not math.isfinite(fitter.start_loss):
+            raise ValueError(NO_START)
+        solved = not len(forced) or abs(fitter.start_score.sum()) < 1e-13 * fitter.reference
+        if solved and self.loss.is_smooth and (forced == self.design.intercept).all():
+            return Solution(fitter.start, fitter.start_loss)
+        fit = fitter.unpenalized(forced)
+        if len(fit.aliased):
+            self.alerts["aliased"] = fit.aliased
+        return fit
 
-    def in_own_order(self, values: Array) -> Array:
-        """Reorder values that follow the sample's rows."""
-        return values if self.order is None else values[self.order]
+    @cached_property
+    def mle(self) -> Solution | None:
+        """The unpenalized fit of all usable columns; None where they outnumber the rows."""
+        return None if len(self.usable) > self.loss.sample_size else self.fitter.mle(self.usable)
 
-    def unstandardize(self, columns: Array, coef: Array, shift: bool = True) -> tuple[Array, Array]:
-        """Return the columns and rows of `coef` on the data's own scale.
+    @cached_property
+    def null_eta(self) -> Array:
+        """The linear predictor of the null fit."""
+        trivial = self.null.coef is self.fitter.start
+        return self.fitter.start_eta if trivial else self.fitter.predict(self.null.coef)
 
-        Without `shift` the map is linear, as a covariance needs.
-        """
-        present = np.zeros(self.p, bool)
-        present[columns] = True
-        for members, _ in self._rotations:
-            present[members] = present[members].any()
-        if self.intercept is not None:
-            present[self.intercept] = True
-        (wide,) = present.nonzero()
-        params = np.zeros((*coef.shape[:-1], len(wide)))
-        params[..., wide.searchsorted(columns)] = np.where(np.abs(coef) > 2 * KEPT_ZERO, coef, 0.0)
-        params = self.unrotate(wide, params) / self.scales[wide]
-        if self.intercept is not None:
-            moved = self.shift * shift - params @ self.centres[wide]
-            params[..., wide.searchsorted(self.intercept)] += moved / self.scales[self.intercept]
-        return wide, params
+    @cached_property
+    def surface(self) -> Surface:
+        """What the path descends on."""
+        return self.fitter.surface
 
-    def unrotate(self, columns: Array, coef: Array) -> Array:
-        """Undo the groups' orthonormalization in rows of `coef`. `columns` holds groups whole."""
-        present = np.zeros(self.p, bool)
-        present[columns] = True
-        for members, inverse in self._rotations:
-            if present[members[0]]:
-                at = columns.searchsorted(members)
-                coef[..., at] = coef[..., at] @ inverse
-        return coef
+    @property
+    def exact_surface(self) -> Surface:
+        """What a returned fit is refined on."""
+        return self.fitter.raw
 
-    def params(self, coef: Array) -> Array:
-        """Return a full vector of coefficients on the data's own scale."""
-        used = np.flatnonzero(coef)
-        columns, values = self.unstandardize(used, coef[used])
-        params = np.zeros(self.p)
-        params[columns] = values
-        return params
+    @cached_property
+    def origin(self) -> Array:
+        """The point from which paths start."""
+        return self.null.coef
 
-    def standardize_slopes(self, params: Array) -> Array:
-        """Return coefficients of the data's own scale as standardized ones, the intercept aside."""
-        coef = params * self.scales
-        for members, inverse in self._rotations:
-            coef[members] = np.linalg.solve(inverse.T, coef[members])
-        return coef
+    @cached_property
+    def _gradient(self) -> Array:
+        """The gradient at the origin."""
+        columns, loss = self.surface
+        if loss is self.loss and loss.is_smooth and self.origin is self.fitter.start:
+            return columns.correlate(self.fitter.start_score)
+        eta = self.null_eta if loss is self.loss else columns.predict(self.origin)
+        if isinstance(loss, RobustLoss) and not loss.is_smooth:
+            return columns.correlate(loss.subgradient(eta, self.design.front(self.forced)))
+        return columns.correlate(loss.evaluate(eta)[1])
 
+    @cached_property
+    def pull(self) -> Array:
+        """The size of each column's (or its group's) score at the null fit."""
+        floor = 1e-9 * self.fitter.reference
+        return np.maximum(self.design.sizes(self._gradient), floor)
 
-@lru_cache(maxsize=4)
-def _probe(n: int) -> Array:
-    """Return a fixed, patternless unit vector, by which equal columns are found."""
-    return np.random.default_rng(0).uniform(-1, 1, n) / n
+    @cached_property
+    def gradient_scale(self) -> float:
+        """The unit of KKT tolerances: `lam_max` of the plain lasso."""
+        return max(float(self.pull[self.usable].max(initial=0.0)), 1e-3 * self.fitter.reference)
 
+    @cached_property
+    def _curvatures(self) -> Array:
+        """Each column's curvature at the null fit."""
+        columns, loss = self.surface
+        eta = columns.predict(self.origin)
+        # Far from the data a robust loss has no curvature; the quadratic above it always has.
+        weights = loss.ridge_weights(eta) if isinstance(loss, RobustLoss) else loss.curvature(eta)
+        return np.einsum("ji,ji,i->j", columns.data, columns.data, weights)[columns.position]
 
-def _transposed(exog: Array, rows: Array | None) -> Array:
-    """Copy the rows of a design into one row a column."""
-    n, p = len(exog if rows is None else rows), exog.shape[1]
-    data = np.empty((p, n))
-    if rows is None and not exog.flags.c_contiguous:
-        data[:] = exog.T
-        return data
-    by_column = exog.flags.f_contiguous
-    source = exog.ravel("F" if by_column else "C")
-    source.flags.writeable = False  # one type for the kernel, whatever the caller has
-    starts = np.arange(n) if rows is None else np.array(rows, np.int64)
-    if by_column:
-        _gather(source, starts, len(exog), n, data)
-    else:
-        starts *= p
-        _gather(source, starts, 1, 64, data)
-    return data
+    @cached_property
+    def _mean_curvature(self) -> float:
+        """The mean working weight at the null fit."""
+        return float(self.loss.curvature(self.null_eta).sum())
 
+    @cached_property
+    def _specs(self) -> list[Array]:
+        layout, units = self.design.layout, self.design.units(self.controls.standardize)
+        initial = self.initial
+        if initial is not None:
+            initial = np.where(layout["size"] > 1, self.design.sizes(initial), initial)
+        shared = self.penalty.form(self.penalty.shapes[0]).kind == kernels.TRUNCATED
+        found = []
+        for shape in self.penalty.shapes[: 1 if shared else None]:
+            specs = layout.copy()
+            specs["weight"] = self.weights * np.sqrt(layout["size"])
+            specs["weight"][self.null.aliased] = math.inf
+            self.penalty.fill(specs, units, initial, shape)
+            if self.loss.has_units and not shared:  # a knot is lam, in the units of a coefficient
+                specs["knot"] /= self._mean_curvature
+            found.append(specs)
+        return found
 
-@entry
-def _gather(source: Array, starts: Array, stride: int, height: int, data: Array) -> None:
-    """Set `data[j, i] = source[starts[i] + stride * j]`, in tiles that stay in cache."""
-    p, n = data.shape
-    for left in range(0, p, 128):
-        for top in range(0, n, height):
-            tile = starts[top : top + height]
-            for j in range(left, p if p < left + 128 else left + 128):
-                target = data[j, top:]
-                for i in range(len(tile)):
-                    target[i] = source[np.uint64(tile[i] + stride * j)]
+    def specs(self, shape: float) -> Array:
+        """Return how each column is penalized at one of the penalty's shapes."""
+        return self._specs[self.penalty.shapes.index(shape) if len(self._specs) > 1 else 0]
 
+    @cached_property
+    def has_ridge(self) -> bool:
+        """Whether the penalty has a quadratic part."""
+        return any(specs["ridge"].any() for specs in self._specs)
 
-@entry
-def _standardize(
-    data: Array,
-    share: Array,
-    probe: Array,
-    centred: bool,
-    means: Array,
-    scales: Array,
-    marks: Array,
-) -> None:
-    """Standardize each row of `data` in place. A constant one gets scale 0, if it is `centred`."""
-    for j in range(len(data)):
-        column = data[j]
-        mean = size = 0.0
-        for i in range(len(column)):
-            mean += share[i] * column[i]
-            size += share[i] * abs(column[i])
-        unit = 1.0 / size if size > 1e-300 else 0.0  # keeps the squares in range
-        drift = square = 0.0
-        for i in range(len(column)):
-            column[i] = (column[i] - mean) * unit
-            drift += share[i] * column[i]
-            square += share[i] * column[i] * column[i]
-        variance = square - drift * drift
-        spread = math.sqrt(variance) if variance > 1e-29 else 0.0 if centred or unit == 0.0 else 1.0
-        means[j], scales[j] = mean + drift * size if centred else 0.0, spread * size
-        shift, factor = drift if centred else -mean * unit, 1.0 / spread if spread else 0.0
-        mark = 0.0
-        for i in range(len(column)):
-            column[i] = (column[i] - shift) * factor
-            mark += probe[i] * column[i]
-        marks[j] = abs(mark)
+    @cached_property
+    def is_ridge(self) -> bool:
+        """Whether the penalty is only quadratic."""
+        return self.has_ridge and not any(r["weight"][self.usable].any() for r in self._specs)
+
+    def is_heavily_shrunk(self, lam: float, shape: float) -> bool:
+        """Whether a ridge part still takes a tenth off an uncorrelated coefficient."""
+        if not self.has_ridge:
+            return False
+        return bool((10 * lam * self.specs(shape)["ridge"] > self._curvatures).any())
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the fit moves with lam without jumps."""
+        return self.penalty.convex
+
+    @cached_property
+    def lam_max(self) -> Array:
+        """The smallest lam that gives the null model, for each distinct set of rules."""
+        tops, quadratic = [], self.surface.loss.is_quadratic
+        for specs, shape in zip(self._specs, self.penalty.shapes, strict=False):
+            pull = np.where(specs["sign"] * self._gradient > 0, self.pull.min(), self.pull)
+            if self.is_ridge and (self.loss.is_quadratic or isinstance(self.loss, RobustLoss)):
+                pull /= self.fitter.reference  # a ridge's lam has not the response's units
+            elif self.is_ridge and self.loss.has_units:
+                pull *= self._mean_curvature / self.fitter.reference
+            form = self.penalty.form(shape)
+            tops.append(first_lam(specs, form, pull, lambda: self._curvatures, quadratic))
+        # At lam_max itself, LAD's null model only ties with another.
+        return np.array(tops) * (1.0 if self.loss.is_smooth else 1 + 1e-6)
+
+    def _log_step(self, n_lam: int = N_LAM, ratio: float | None = None) -> float:
+        ratio = ratio or (
+            0.05 if self.is_wide and self.penalty.depth == 1e-3 else self.penalty.depth
+        )
+        return math.log(ratio) / max(n_lam - 1, 1)
+
+    def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:
+        """Return the default values of lam, one row for each distinct set of rules."""
+        steps = np.exp(self._log_step(n_lam, ratio) * np.arange(n_lam + extra))
+        return self.lam_max[:, None] * steps
+
+    def given_grid(self, lams: Array) -> Array:
+        """Return a grid of the user's falling values."""
+        return lams[None].repeat(len(self._specs), axis=0)
+
+    def saturation(self, default_grid: bool) -> PathLimits:
+        """Return where a path ends. On a user's grid, only where estimates cease to be finite."""
+        loss, concave = self.loss, not self.penalty.convex
+        rank, size = math.ceil(loss.sample_size) - loss.shift_invariant, math.inf
+        if default_grid and not self.has_ridge and len(self.usable) > rank:
+            size = rank - 1
+        if loss.saturates and concave and self.n_penalized > loss.effective_nobs:
+            # With columns to spare, an unshrunk fit past this size runs away to separation.
+            size = min(size, len(self.forced) + max(loss.effective_nobs / 2, 10))
+        ends = default_grid or concave
+        return PathLimits(size, loss.saturation(self.null.loss, 1e-3) if ends else -math.inf)
+
+    def path(self, grid: Array, limits: PathLimits) -> SolutionPath:
+        """Solve on a grid."""
+        return SolutionPath.join(
+            [self._shoot(branch, lams, limits) for branch, lams in enumerate(grid)]
+        )
+
+    def request(self, shape: float, lams: Array, tols: Array, start: Array) -> PathRequest:
+        """Return the driver's job for one shape."""
+        form = self.penalty.form(shape)
+        curvature = 1.0
+        if form.kind == kernels.POWER:
+            curvature = 0.25 * max(
+                float(self._curvatures[self.usable].min(initial=math.inf)), 1e-300
+            )
+        steps = self.controls.maxiter or MAX_STEPS
+        return PathRequest(
+            self.specs(shape),
+            form,
+            lams,
+            tols,
+            start,
+            (shape,),
+            PathLimits(),
+            steps,
+            False,
+            curvature,
+        )
+
+    @property
+    def _path_tolerance(self) -> float:
+        """The default KKT tolerance along a path, which is tighter where steps are cheap."""
+        cells = self.design.n * self.design.p
+        if cells <= SMALL or self.surface.loss is not self.loss or not self.loss.is_smooth:
+            return 1e-7
+        return min(1e-11 * cells, _PATH_TOLERANCE)
+
+    def _shoot(self, branch: int, lams: Array, limits: PathLimits) -> SolutionPath:
+        """Follow one branch, passing through the default grid where `lams` leave gaps."""
+        shape, top = self.penalty.shapes[branch], self.lam_max[branch]
+        follows = self.penalty.form(shape).kind not in (kernels.LINEAR, kernels.TRUNCATED)
+        route = fill_gaps(lams, top, self._log_step() * (1 if follows else 8))
+        tol = self.controls.tol or self._path_tolerance
+        # Far down the grid the tolerance follows lam, or small effects would drown in it.
+        tols = np.maximum(tol * np.minimum(1e3 * route / top, 1.0), min(self.fitter.aim, tol))
+        request = self.request(shape, route, tols * self.gradient_scale, self.origin)
+        shapes = self.penalty.shapes if len(self._specs) == 1 else (shape,)
+        request = request._replace(
+            shapes=shapes, limits=limits, lead_in=int((route > lams[0]).sum())
+        )
+        fits = self._solve(self.surface, request)
+        self.fitter.judge_path(fits, max(tol, _PATH_TOLERANCE) * self.gradient_scale)
+        if len(route) > len(lams):
+            fits = fits.select(np.isin(fits.lam, lams))
+            fits.step = np.searchsorted(-lams, -fits.lam)
+        return fits
+
+    @cached_property
+    def reduced(self) -> tuple[Array, Array, Callable[[Array], Array]] | None:
+        """For a ridge on more columns than rows, an equivalent problem on few."""
+        if not (self.is_ridge and self.n_penalized > self.design.n):
+            return None
+        return reduce_ridge(self.design.front(self.usable), self._specs[0]["ridge"][self.usable])
+
+    def _solve(self, surface: Surface, request: PathRequest) -> SolutionPath:
+        if self.reduced is None:
+            return solve_path(*surface, request)
+        data, ridge, restore = self.reduced
+        specs, start = free_specs(len(data)), np.zeros(len(data))
+        specs["ridge"], start[: len(self.forced)] = ridge, self.null.coef[self.forced]
+        fits = solve_path(Columns.wrap(data), self.loss, request._replace(specs=specs, start=start))
+        self.design.front(self.usable)  # `restore` reads the columns from there
+        fits.columns, fits.coef = self.usable, restore(fits.coef)
+        return fits
+
+    def solve_near(self, fit: Solution, lam: float) -> Solution:
+        """Solve at `lam` to full accuracy, starting from `fit`."""
+        tol = self.controls.tol
+        tols = np.array([(tol or self.fitter.aim) * self.gradient_scale])
+        request = self.request(fit.shape, np.array([lam]), tols, fit.coef)._replace(resume=True)
+        fit = self._solve(self.exact_surface, request).fit(0, self.design.p)
+        self.fitter.judge(fit, (tol or REQUIRED) * self.gradient_scale)
+        return fit
+
+    def slopes(self, fit: Solution, columns: Array) -> Array:
+        """Return the penalty's slope at these non-zero coefficients of `fit`."""
+        if not fit.lam > 0:
+            return np.zeros(len(columns))
+        sizes = self.design.sizes(fit.coef)[columns]
+        return slopes(self.specs(fit.shape)[columns], self.penalty.form(fit.shape), fit.lam, sizes)
+
+    def finish(self, fit: Solution) -> Solution:
+        """Refine a fit of the path, remove collinear columns from it, and look for separation."""
+        fit, aliased = self.solve_near(fit, fit.lam), []
+        for _ in range(0 if self.has_ridge and fit.lam else 5):
+            dropped = self._drop_collinear(fit)
+            if not dropped:
+                break
+            aliased += dropped
+            fit = self.solve_near(fit, fit.lam)
+        self._polish(fit)
+        fit.aliased = np.array([j for j in sorted(set(aliased)) if fit.coef[j] == 0], int)
+        fit.separated = self.separated(fit)
+        return fit
+
+    def _polish(self, fit: Solution) -> None:
+        """Recover the digits that descent on the Gram matrix of ill-conditioned columns loses."""
+        kept, loss = np.flatnonzero(fit.coef), self.exact_surface.loss
+        if loss is not self.loss or not loss.is_smooth or (self.has_ridge and fit.lam):
+            return
+        if len(kept) >= self.design.n or self.design.layout["size"][kept].max(initial=1) > 1:
+            return
+        basis, pull = self.design.basis(kept), self.slopes(fit, kept) * np.sign(fit.coef[kept])
+        if basis.back is None or len(basis.columns) < len(kept):
+            return
+        coef, slope = basis.from_columns(fit.coef[kept]), basis.back @ pull
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            for _ in range(6):
+                gradient = basis.data @ loss.evaluate(coef @ basis.data)[1] + slope
+                coef = coef - np.linalg.solve(loss.hessian(coef @ basis.data, basis.data), gradient)
+            twin = replace(fit, coef=fit.coef.copy(), loss=loss.value(coef @ basis.data))
+            twin.coef[kept] = basis.to_columns(coef)
+            same = np.allclose(self.slopes(twin, kept) * np.sign(twin.coef[kept]), pull, 1e-9, 0)
+            if same and np.abs(gradient).max() < AIM * self.fitter.reference:
+                fit.coef, fit.loss = twin.coef, twin.loss
+
+    def separated(self, fit: Solution) -> Array:
+        """Return the columns of `fit` that no penalty keeps from running to infinity."""
+        kept = np.flatnonzero(fit.coef)
+        return self.fitter.diverging(fit, kept[self.slopes(fit, kept) == 0])
+
+    def _drop_collinear(self, fit: Solution) -> list[int]:
+        """Move along flat directions, which change neither the fit nor the penalty, to a zero."""
+        dropped: list[int] = []
+        while True:
+            kept = np.flatnonzero((fit.coef != 0) & (self.design.layout["size"] == 1))
+            kept = kept[np.argsort(self.weights[kept] > 0, kind="stable")]
+            gram = self.design.gram_of(kept)
+            keep = independent(gram)
+            if not keep.all():  # the columns themselves tell more than their Gram matrix
+                keep = np.isin(kept, self.design.basis(kept).columns)
+            if keep.all():
+                return dropped
+            last = int(np.argmin(keep))
+            direction = np.append(-np.linalg.solve(gram[:last, :last], gram[:last, last]), 1.0)
+            kept = kept[: last + 1]
+            move = -fit.coef[kept[last]] * direction
+            reach = np.where(self.slopes(fit, kept) > 0, -move / fit.coef[kept], 0.0)
+            stop = int(np.argmax(reach)) if reach.max() > 1 else last
+            fit.coef[kept] += move / max(reach.max(), 1.0)
+            fit.coef[kept[stop]] = 0.0
+            dropped.append(int(kept[stop]))

@@ -8,8 +8,8 @@ import numpy as np
 
 from penreg._options import Named
 from penreg._typing import Array
-from penreg.solvers.path import Fit, Fits, Limits
-from penreg.tuning.task import Task
+from penreg.solvers.path import PathLimits, Solution, SolutionPath
+from penreg.solvers.problem import PenalizedProblem
 
 
 class Curve(NamedTuple):
@@ -34,54 +34,58 @@ class Rule(Named):
     #: A fit's score depends on that fit alone, and costs little.
     pointwise: ClassVar[bool] = False
 
-    def adapt(self, task: Task) -> "Rule":
+    def adapt(self, problem: PenalizedProblem) -> "Rule":
         """Return the rule to use on this task, or raise if there is none."""
         return self
 
-    def describe(self, task: Task) -> str:
+    def describe(self, problem: PenalizedProblem) -> str:
         """Return the name to print."""
         return type(self).__name__
 
-    def limits(self, task: Task, limits: Limits) -> Limits:
+    def limits(self, problem: PenalizedProblem, limits: PathLimits) -> PathLimits:
         """Tighten `limits`, so that the path ends where no later fit can win."""
         return limits
 
-    def max_size(self, task: Task) -> float:
+    def max_size(self, problem: PenalizedProblem) -> float:
         """Return the most coefficients that the rule will consider."""
         return np.inf
 
-    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
         """Score each fit."""
         raise NotImplementedError
 
-    def pick(self, fits: Fits, curve: Curve) -> int:
+    def pick(self, fits: SolutionPath, curve: Curve) -> int:
         """Return the row of the chosen fit."""
         return best_row(fits, curve)
 
-    def wants_more(self, task: Task, fits: Fits, curve: Curve, last: Array) -> bool:
+    def wants_more(
+        self, problem: PenalizedProblem, fits: SolutionPath, curve: Curve, last: Array
+    ) -> bool:
         """Whether a longer grid may hold a better fit; `last` are the rows at its end.
 
         That is so if the best model is still there at the end, unless it has
         every column and has stopped improving. A ridge also goes on while it
         has barely begun, since some scores rise before they fall.
         """
-        if any(task.is_heavily_shrunk(fits.lam[row], fits.shape[row]) for row in last):
+        if any(problem.is_heavily_shrunk(fits.lam[row], fits.shape[row]) for row in last):
             return True
         best = best_row(fits, curve)
         same = last[((fits.coef[last] != 0) == (fits.coef[best] != 0)).all(axis=1)]
         if not curve.allowed[same].any():
             return False
-        if fits.size[best] < len(task.usable) and not task.has_ridge:
+        if fits.size[best] < len(problem.usable) and not problem.has_ridge:
             return True
         earlier = curve.score[max(best - 10, 0)]
         return best in last and bool(earlier - curve.score[best] > 1e4 * curve.resolution)
 
-    def settle(self, task: Task, fits: Fits, curve: Curve, row: int) -> Fit:
+    def settle(
+        self, problem: PenalizedProblem, fits: SolutionPath, curve: Curve, row: int
+    ) -> Solution:
         """Return the chosen fit at full accuracy."""
-        return task.finish(fits.fit(row, task.problem.p))
+        return problem.finish(fits.fit(row, problem.design.p))
 
 
-def best_row(fits: Fits, curve: Curve) -> int:
+def best_row(fits: SolutionPath, curve: Curve) -> int:
     """Return the row of the lowest score. Ties go to the sparser, then the less shrunk fit."""
     score = np.where(curve.allowed & ~np.isnan(curve.score), curve.score, np.inf)
     tied = np.flatnonzero(score <= score.min() + curve.resolution)

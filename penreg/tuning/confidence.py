@@ -11,31 +11,31 @@ from penreg._messages import choose
 from penreg._options import number
 from penreg._typing import Array
 from penreg.losses.glm import GLMLoss
-from penreg.solvers.path import Fit, Fits
+from penreg.solvers.path import Solution, SolutionPath
+from penreg.solvers.problem import PenalizedProblem
 from penreg.tuning.base import Curve, Rule
-from penreg.tuning.task import Task
 
 
 class Region:
     """The confidence regions around the unpenalized fit."""
 
-    def __init__(self, task: Task, kind: str) -> None:
-        mle, loss = task.mle, task.loss
-        rank = 0 if mle is None else len(task.usable) - len(mle.aliased)
+    def __init__(self, problem: PenalizedProblem, kind: str) -> None:
+        mle, loss = problem.mle, problem.loss
+        rank = 0 if mle is None else len(problem.usable) - len(mle.aliased)
         if mle is None or rank >= loss.sample_size:
             raise ValueError(
                 "A confidence region needs more rows than columns. "
                 'Screen the columns first with screen=True, or use tune="auto".'
             )
         gaussian = isinstance(loss, GLMLoss) and loss.family == "gaussian"
-        self.task, self.mle, self.df, self.residual_df = task, mle, rank, 0.0
-        eta = task.engine.predict(mle.coef)
-        self.dispersion = task.scale or 1.0
-        if task.scale is None and loss.needs_dispersion:
+        self.problem, self.mle, self.df, self.residual_df = problem, mle, rank, 0.0
+        eta = problem.fitter.predict(mle.coef)
+        self.dispersion = problem.scale or 1.0
+        if problem.scale is None and loss.needs_dispersion:
             self.dispersion = loss.dispersion(eta, rank)
-        if gaussian and not task.known_scale:
+        if gaussian and not problem.known_scale:
             self.dispersion, self.residual_df = loss.dispersion(eta, rank), loss.nobs - rank
-            self.df = max(rank - (task.problem.intercept is not None), 1)
+            self.df = max(rank - (problem.design.intercept is not None), 1)
         elif kind == "f":
             raise ValueError('kind="f" is for a Gaussian model of unknown scale. Use kind="lr".')
         self.information = None
@@ -45,16 +45,16 @@ class Region:
                     "The Wald region needs a finite unpenalized fit, but there is separation. "
                     'Use kind="lr".'
                 )
-            self.information = loss.information(eta, task.problem.front(task.usable))
+            self.information = loss.information(eta, problem.design.front(problem.usable))
 
-    def statistic(self, fit: Fit) -> float:
+    def statistic(self, fit: Solution) -> float:
         """Return the likelihood ratio or Wald statistic of `fit`."""
         if self.information is None:
             gap = 2 * (fit.loss - self.mle.loss)
         else:
-            away = (fit.coef - self.mle.coef)[self.task.usable]
+            away = (fit.coef - self.mle.coef)[self.problem.usable]
             gap = float(away @ self.information @ away)
-        return max(gap, 0.0) * self.task.loss.total / max(self.dispersion, 1e-300)
+        return max(gap, 0.0) * self.problem.loss.total / max(self.dispersion, 1e-300)
 
     def level(self, statistic: Any) -> Any:
         """Return the level of the region that has this statistic on its boundary."""
@@ -69,11 +69,15 @@ class Region:
         return float(special.chdtri(self.df, 1 - level))
 
 
-def implied_level(task: Task, fit: Fit, rule: Rule | None) -> float:
+def implied_level(problem: PenalizedProblem, fit: Solution, rule: Rule | None) -> float:
     """Return the level whose region has `fit` on its boundary; NaN where there is no region."""
-    if task.screened_from or len(task.usable) >= task.loss.sample_size or not len(task.usable):
+    if (
+        problem.screened_from
+        or len(problem.usable) >= problem.loss.sample_size
+        or not len(problem.usable)
+    ):
         return math.nan
-    region = Region(task, rule.kind if isinstance(rule, ConfidenceRegion) else "lr")
+    region = Region(problem, rule.kind if isinstance(rule, ConfidenceRegion) else "lr")
     return float(region.level(region.statistic(fit)))
 
 
@@ -100,52 +104,56 @@ class ConfidenceRegion(Rule):
         self._set("level", number("level", self.level, lambda v: 0 < v < 1, "between 0 and 1"))
         self._set("kind", choose("kind", self.kind, ("lr", "wald", "f")))
 
-    def adapt(self, task: Task) -> Rule:
+    def adapt(self, problem: PenalizedProblem) -> Rule:
         """Refuse, before any path is solved, a task that has no region."""
-        Region(task, self.kind)
-        if task.screened_from:
-            task.alerts["screened region"] = None
+        Region(problem, self.kind)
+        if problem.screened_from:
+            problem.alerts["screened region"] = None
         return self
 
-    def describe(self, task: Task) -> str:
+    def describe(self, problem: PenalizedProblem) -> str:
         """Return the name to print."""
         return f"{100 * self.level:g}% {'Wald ' if self.kind == 'wald' else ''}region"
 
-    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
         """Return the level that each fit implies; those inside the region are allowed."""
-        region, p = Region(task, self.kind), task.problem.p
+        region, p = Region(problem, self.kind), problem.design.p
         statistics = np.array([region.statistic(fits.fit(row, p)) for row in range(len(fits))])
         return Curve(region.level(statistics), statistics <= region.critical(self.level), 1e-9)
 
-    def pick(self, fits: Fits, curve: Curve) -> int:
+    def pick(self, fits: SolutionPath, curve: Curve) -> int:
         """Return the sparsest fit inside, or the nearest fit if none is."""
         inside = np.flatnonzero(curve.allowed)
         if not len(inside):
             return int(np.argmin(fits.loss))
         return int(inside[np.lexsort((fits.step[inside], fits.size[inside]))[0]])
 
-    def wants_more(self, task: Task, fits: Fits, curve: Curve, last: Array) -> bool:
+    def wants_more(
+        self, problem: PenalizedProblem, fits: SolutionPath, curve: Curve, last: Array
+    ) -> bool:
         """Whether the path has yet to reach the region."""
         return not curve.allowed.any()
 
-    def settle(self, task: Task, fits: Fits, curve: Curve, row: int) -> Fit:
+    def settle(
+        self, problem: PenalizedProblem, fits: SolutionPath, curve: Curve, row: int
+    ) -> Solution:
         """Return the fit at which a convex penalty's path crosses the boundary."""
         if not curve.allowed[row]:
-            task.alerts["outside region"] = None
-        if not (curve.allowed[row] and task.is_continuous):
-            return super().settle(task, fits, curve, row)
+            problem.alerts["outside region"] = None
+        if not (curve.allowed[row] and problem.is_continuous):
+            return super().settle(problem, fits, curve, row)
         row = int(np.argmax(curve.allowed & (fits.branch == fits.branch[row])))
         if fits.step[row] == 0:
-            return super().settle(task, fits, curve, row)
-        region, near = Region(task, self.kind), fits.fit(row, task.problem.p)
+            return super().settle(problem, fits, curve, row)
+        region, near = Region(problem, self.kind), fits.fit(row, problem.design.p)
         critical = region.critical(self.level)
 
         def outside(lam: float) -> float:
-            return region.statistic(task.solve_near(near, lam)) - critical
+            return region.statistic(problem.solve_near(near, lam)) - critical
 
         low, high = fits.lam[row], fits.lam[row - 1]
         if outside(low) >= 0 or outside(high) <= 0:  # on the boundary, within the path's tolerance
             lam = low if outside(low) >= 0 else high
         else:
             lam = optimize.brentq(outside, low, high, xtol=1e-13 * high, rtol=1e-12)
-        return task.finish(task.solve_near(near, lam))
+        return problem.finish(problem.solve_near(near, lam))

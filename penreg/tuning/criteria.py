@@ -9,55 +9,57 @@ import numpy as np
 from penreg._options import number
 from penreg._typing import Array
 from penreg.solvers.linear import reduce_ridge
-from penreg.solvers.path import SMALL, Fit, Fits, Limits
+from penreg.solvers.path import SMALL, PathLimits, Solution, SolutionPath
+from penreg.solvers.problem import PenalizedProblem
 from penreg.tuning.base import Curve, Rule
-from penreg.tuning.task import Task
 
 
-def effective_size(task: Task, fit: Fit, whole_penalty: bool) -> float:
+def effective_size(problem: PenalizedProblem, fit: Solution, whole_penalty: bool) -> float:
     """Return `tr((G + S)^-1 G)`, with S from the whole penalty or from its ridge part alone."""
-    problem, kept = task.problem, np.flatnonzero(fit.coef)
-    if not fit.lam > 0 or not (whole_penalty or task.has_ridge):
+    design, kept = problem.design, np.flatnonzero(fit.coef)
+    if not fit.lam > 0 or not (whole_penalty or problem.has_ridge):
         return float(len(kept))
     if whole_penalty:
-        shrink = task.slopes(fit, kept) / problem.sizes(fit.coef)[kept]
+        shrink = problem.slopes(fit, kept) / design.sizes(fit.coef)[kept]
     else:
-        shrink = fit.lam * task.rules(fit.shape)["ridge"][kept]
+        shrink = fit.lam * problem.specs(fit.shape)["ridge"][kept]
     if not shrink.any():
         return float(len(kept))
-    if task.loss.is_quadratic and len(kept) <= problem.n:
-        information = problem.gram_of(kept)
+    if problem.loss.is_quadratic and len(kept) <= design.n:
+        information = design.gram_of(kept)
     else:
-        eta = task.engine.predict(fit.coef)
-        if task.reduced is not None:
-            data, shrink = task.reduced[0], fit.lam * task.reduced[1]
+        eta = problem.fitter.predict(fit.coef)
+        if problem.reduced is not None:
+            data, shrink = problem.reduced[0], fit.lam * problem.reduced[1]
         else:
-            data, shrink, _ = reduce_ridge(problem.front(kept), shrink)
-        information = task.loss.information(eta, data)
+            data, shrink, _ = reduce_ridge(design.front(kept), shrink)
+        information = problem.loss.information(eta, data)
     matrix = information + np.diag(shrink + 1e-12 * information.diagonal() + 1e-300)
     return len(shrink) - float(np.linalg.inv(matrix).diagonal() @ shrink)
 
 
-def sizes(task: Task, fits: Fits, whole_penalty: bool = False) -> Array:
+def sizes(problem: PenalizedProblem, fits: SolutionPath, whole_penalty: bool = False) -> Array:
     """Return each fit's k: its non-zero coefficients, or its effective degrees of freedom."""
-    if not (whole_penalty or task.has_ridge):
+    if not (whole_penalty or problem.has_ridge):
         return fits.size.astype(float)
-    p = task.problem.p
-    return np.array([effective_size(task, fits.fit(i, p), whole_penalty) for i in range(len(fits))])
+    p = problem.design.p
+    return np.array(
+        [effective_size(problem, fits.fit(i, p), whole_penalty) for i in range(len(fits))]
+    )
 
 
-def deviances(task: Task, losses: Array | float) -> Array:
+def deviances(problem: PenalizedProblem, losses: Array | float) -> Array:
     """Return the criteria's D. Perfect fits, which differ by rounding alone, get the same."""
-    return task.deviance(np.maximum(losses, exact_loss(task)))
+    return problem.deviance(np.maximum(losses, exact_loss(problem)))
 
 
-def exact_loss(task: Task) -> float:
+def exact_loss(problem: PenalizedProblem) -> float:
     """Return the loss below which a fit is perfect."""
-    if not task.deviance.logarithmic:
+    if not problem.deviance.logarithmic:
         return -math.inf
     # Only least squares computes a small loss without cancellation.
-    share = 1e-20 if task.loss.is_quadratic else 1e-13 if task.loss.is_smooth else 1e-9
-    start = task.engine.start_loss
+    share = 1e-20 if problem.loss.is_quadratic else 1e-13 if problem.loss.is_smooth else 1e-9
+    start = problem.fitter.start_loss
     return max(share * start, 1e-300) if math.isfinite(start) else 1e-300
 
 
@@ -69,52 +71,52 @@ class Criterion(Rule):
     #: The score falls to its bound with the loss, whatever the size.
     logarithmic: ClassVar[bool] = False
 
-    def costs(self, task: Task) -> tuple[float, float]:
+    def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return the cost of any coefficient, and the further cost of a penalized one."""
         raise NotImplementedError
 
-    def score(self, task: Task, losses: Array, size: Array) -> Array:
+    def score(self, problem: PenalizedProblem, losses: Array, size: Array) -> Array:
         """Return the score of fits with these mean losses and sizes; it rises with both."""
-        each, penalized = self.costs(task)
-        chosen = np.maximum(size - len(task.forced), 0)
-        return deviances(task, losses) + each * size + penalized * chosen
+        each, penalized = self.costs(problem)
+        chosen = np.maximum(size - len(problem.forced), 0)
+        return deviances(problem, losses) + each * size + penalized * chosen
 
-    def max_size(self, task: Task) -> float:
+    def max_size(self, problem: PenalizedProblem) -> float:
         """Return the guard against saturation, where D falls without bound."""
-        n, p = task.loss.sample_size, task.n_candidates + len(task.forced)
-        guard, events = math.inf, task.loss.effective_nobs
-        if p - (task.problem.intercept is not None) >= n:
+        n, p = problem.loss.sample_size, problem.n_candidates + len(problem.forced)
+        guard, events = math.inf, problem.loss.effective_nobs
+        if p - (problem.design.intercept is not None) >= n:
             guard = n // math.log(max(n, 3))
-        unbounded = self.logarithmic or task.deviance.logarithmic or task.loss.saturates
+        unbounded = self.logarithmic or problem.deviance.logarithmic or problem.loss.saturates
         if p > 0.8 * events and unbounded and (guard == math.inf or events < n):
             guard = min(guard, events // 2)
-        return max(guard, len(task.forced) + 1)
+        return max(guard, len(problem.forced) + 1)
 
-    def limits(self, task: Task, limits: Limits) -> Limits:
+    def limits(self, problem: PenalizedProblem, limits: PathLimits) -> PathLimits:
         """End past the guard, or where even the unpenalized loss could not pay for the size."""
-        if task.has_ridge:
+        if problem.has_ridge:
             return limits
-        limits = limits._replace(max_size=min(limits.max_size, 1.1 * self.max_size(task) + 3))
-        problem, cost = task.problem, sum(self.costs(task))
-        factor, logarithmic, _ = task.deviance
-        if not cost or problem.n * problem.p <= SMALL:
+        limits = limits._replace(max_size=min(limits.max_size, 1.1 * self.max_size(problem) + 3))
+        design, cost = problem.design, sum(self.costs(problem))
+        factor, logarithmic, _ = problem.deviance
+        if not cost or design.n * design.p <= SMALL:
             return limits
         least = 0.0  # the loss of a perfect fit
-        if 0 < len(task.usable) <= min(problem.n / 2, 1000):
-            least = task.engine.least_loss(task.usable)
-        least = math.log(max(least, exact_loss(task))) if logarithmic else least
-        return Limits(limits.max_size, limits.saturated, factor, logarithmic, cost, least)
+        if 0 < len(problem.usable) <= min(design.n / 2, 1000):
+            least = problem.fitter.least_loss(problem.usable)
+        least = math.log(max(least, exact_loss(problem))) if logarithmic else least
+        return PathLimits(limits.max_size, limits.saturated, factor, logarithmic, cost, least)
 
-    def resolution(self, task: Task, score: Array) -> float:
+    def resolution(self, problem: PenalizedProblem, score: Array) -> float:
         """Return the difference of scores that the solver's tolerance could explain."""
-        return 1e-6 + 1e-9 * task.loss.sample_size + 1e-12 * float(np.abs(score).min())
+        return 1e-6 + 1e-9 * problem.loss.sample_size + 1e-12 * float(np.abs(score).min())
 
-    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
         """Score each fit."""
-        size = sizes(task, fits)
-        score = self.score(task, fits.loss, size)
-        allowed = size <= max(self.max_size(task), size.min())
-        return Curve(score, allowed, self.resolution(task, score))
+        size = sizes(problem, fits)
+        score = self.score(problem, fits.loss, size)
+        allowed = size <= max(self.max_size(problem), size.min())
+        return Curve(score, allowed, self.resolution(problem, score))
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class AIC(Criterion):
     names: ClassVar[tuple[str, ...]] = ("aic",)
     column: ClassVar[str] = "aic"
 
-    def costs(self, task: Task) -> tuple[float, float]:
+    def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return 2 for each coefficient."""
         return 2.0, 0.0
 
@@ -136,9 +138,9 @@ class BIC(Criterion):
     names: ClassVar[tuple[str, ...]] = ("bic",)
     column: ClassVar[str] = "bic"
 
-    def costs(self, task: Task) -> tuple[float, float]:
+    def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return log(n) for each coefficient."""
-        return math.log(task.loss.effective_nobs), 0.0
+        return math.log(problem.loss.effective_nobs), 0.0
 
 
 @dataclass(frozen=True)
@@ -158,11 +160,11 @@ class GIC(Criterion):
     def __post_init__(self) -> None:
         self._set("weight", number("GIC's weight", self.weight, lambda w: w >= 0, "at least 0"))
 
-    def describe(self, task: Task) -> str:
+    def describe(self, problem: PenalizedProblem) -> str:
         """Return the name to print."""
         return f"GIC({self.weight:.3g})"
 
-    def costs(self, task: Task) -> tuple[float, float]:
+    def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return the weight for each coefficient."""
         return self.weight, 0.0
 
@@ -188,25 +190,25 @@ class EBIC(Criterion):
             wanted = 'at least 0, or "auto"'
             self._set("gamma", number("EBIC's gamma", self.gamma, lambda g: g >= 0, wanted))
 
-    def _gamma(self, task: Task) -> float:
+    def _gamma(self, problem: PenalizedProblem) -> float:
         if not isinstance(self.gamma, str):
             return self.gamma
-        log_p = math.log(max(task.n_candidates, 1))
-        return min(max(2 - math.log(task.loss.sample_size) / log_p, 0.0), 1.0) if log_p else 0.0
+        log_p = math.log(max(problem.n_candidates, 1))
+        return min(max(2 - math.log(problem.loss.sample_size) / log_p, 0.0), 1.0) if log_p else 0.0
 
-    def adapt(self, task: Task) -> Rule:
+    def adapt(self, problem: PenalizedProblem) -> Rule:
         """Return GCV for an automatically tuned ridge, which drops no column."""
-        return GCV() if self.gamma == "auto" and task.is_ridge else self
+        return GCV() if self.gamma == "auto" and problem.is_ridge else self
 
-    def describe(self, task: Task) -> str:
+    def describe(self, problem: PenalizedProblem) -> str:
         """Return the name to print, with the gamma in force."""
-        gamma = self._gamma(task)
+        gamma = self._gamma(problem)
         return f"EBIC({gamma:.2g})" if gamma else "BIC"
 
-    def costs(self, task: Task) -> tuple[float, float]:
+    def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return BIC's cost, and the cost of choosing among the candidates."""
-        search = 2 * self._gamma(task) * math.log(max(task.n_candidates, 1))
-        return math.log(task.loss.effective_nobs), search
+        search = 2 * self._gamma(problem) * math.log(max(problem.n_candidates, 1))
+        return math.log(problem.loss.effective_nobs), search
 
 
 Rule.registry["auto"] = lambda: EBIC("auto")
@@ -219,14 +221,14 @@ class Cp(Criterion):
     names: ClassVar[tuple[str, ...]] = ("cp",)
     column: ClassVar[str] = "cp"
 
-    def costs(self, task: Task) -> tuple[float, float]:
+    def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return no cost in units of D, which Cp does not use."""
         return 0.0, 0.0
 
-    def score(self, task: Task, losses: Array, size: Array) -> Array:
+    def score(self, problem: PenalizedProblem, losses: Array, size: Array) -> Array:
         """Return Cp."""
-        dispersion = task.scale or task.pilot_dispersion()
-        loss = task.loss
+        dispersion = problem.scale or problem.pilot_dispersion()
+        loss = problem.loss
         return 2 * loss.total * (losses + loss.floor) / dispersion + 2 * size - loss.sample_size
 
 
@@ -238,32 +240,38 @@ class GCV(Criterion):
     column: ClassVar[str] = "gcv"
     logarithmic: ClassVar[bool] = True
 
-    def costs(self, task: Task) -> tuple[float, float]:
+    def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return no cost in units of D, which GCV does not use."""
         return 0.0, 0.0
 
-    def max_size(self, task: Task) -> float:
+    def max_size(self, problem: PenalizedProblem) -> float:
         """Return the guard; a least squares ridge needs none."""
-        return math.inf if task.is_ridge and task.loss.is_quadratic else super().max_size(task)
+        return (
+            math.inf
+            if problem.is_ridge and problem.loss.is_quadratic
+            else super().max_size(problem)
+        )
 
-    def score(self, task: Task, losses: Array, size: Array) -> Array:
+    def score(self, problem: PenalizedProblem, losses: Array, size: Array) -> Array:
         """Return GCV for fits of these effective sizes."""
-        left = 1 - size / task.loss.sample_size
-        losses = np.maximum(losses, exact_loss(task)) + task.loss.floor
-        if task.loss.shift_invariant:  # minus the log partial likelihood itself, as in Zhang and Lu
-            losses = task.deviance(losses) / task.deviance.factor
+        left = 1 - size / problem.loss.sample_size
+        losses = np.maximum(losses, exact_loss(problem)) + problem.loss.floor
+        if (
+            problem.loss.shift_invariant
+        ):  # minus the log partial likelihood itself, as in Zhang and Lu
+            losses = problem.deviance(losses) / problem.deviance.factor
         return np.where(left > 1e-6, losses / np.maximum(left, 1e-6) ** 2, np.inf)
 
-    def resolution(self, task: Task, score: Array) -> float:
+    def resolution(self, problem: PenalizedProblem, score: Array) -> float:
         """Return a share of the lowest score."""
         return 1e-9 * float(np.abs(score).min())
 
-    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
         """Score each fit."""
-        effective = sizes(task, fits, whole_penalty=True)
+        effective = sizes(problem, fits, whole_penalty=True)
         score, size = (
-            self.score(task, fits.loss, effective),
-            effective if task.is_ridge else sizes(task, fits),
+            self.score(problem, fits.loss, effective),
+            effective if problem.is_ridge else sizes(problem, fits),
         )
-        allowed = size <= max(self.max_size(task), size.min())
-        return Curve(score, allowed, self.resolution(task, score))
+        allowed = size <= max(self.max_size(problem), size.min())
+        return Curve(score, allowed, self.resolution(problem, score))

@@ -12,11 +12,11 @@ from penreg._messages import choose
 from penreg._options import whole
 from penreg._parallel import run_all
 from penreg._typing import Array
-from penreg.solvers.path import Fits, Limits
-from penreg.solvers.problem import Sample
-from penreg.solvers.state import CONVERGED, SATURATED
+from penreg.solvers.compiled.state import CONVERGED, SATURATED
+from penreg.solvers.path import PathLimits, SolutionPath
+from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.standardized import Sample
 from penreg.tuning.base import Curve, Rule, best_row
-from penreg.tuning.task import Task
 
 
 class Fold(NamedTuple):
@@ -62,19 +62,19 @@ class CV(Rule):
         folds = repr(self.folds) if isinstance(self.folds, int | str) else "<labels>"
         return f"CV(folds={folds}, rule={self.rule!r}, seed={self.seed})"
 
-    def describe(self, task: Task) -> str:
+    def describe(self, problem: PenalizedProblem) -> str:
         """Return the name to print."""
         count = self.folds if isinstance(self.folds, int) else len(np.unique(self.folds))
         return f"{count}-fold CV" + (", 1 s.e." if self.rule == "1se" else "")
 
-    def adapt(self, task: Task) -> Rule:
+    def adapt(self, problem: PenalizedProblem) -> Rule:
         """Refuse, before any fitting, folds that cannot be fitted."""
-        self.split(self._dealt(task))
+        self.split(self._dealt(problem))
         return self
 
-    def _dealt(self, task: Task) -> Sample:
+    def _dealt(self, problem: PenalizedProblem) -> Sample:
         """Return the data in the form that is dealt into folds."""
-        sample = task.problem.sample
+        sample = problem.design.sample
         return sample.by_units() if isinstance(self.folds, int) else sample
 
     def split(self, sample: Sample) -> list[Fold]:
@@ -92,7 +92,7 @@ class CV(Rule):
         else:
             folds = _from_labels(_random_labels(sample, self.folds, rng))
         for number, fold in enumerate(folds, 1):
-            cause = sample.loss.take(fold.train).problem()
+            cause = sample.loss.take(fold.train).defect()
             if cause:
                 raise ValueError(
                     f"Cross-validation cannot fit without fold {number} of {len(folds)}: there, "
@@ -100,15 +100,15 @@ class CV(Rule):
                 )
         return folds
 
-    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
         """Return the mean held-out deviance of each fit, and its standard error."""
-        sample, controls = self._dealt(task), task.controls
-        work = partial(_score_fold, task.repeat, sample, grid, (fits.branch, fits.step))
+        sample, controls = self._dealt(problem), problem.controls
+        work = partial(_score_fold, problem.repeat, sample, grid, (fits.branch, fits.step))
         folds = self.split(sample)
         found = run_all(work, folds, controls.n_jobs, "folds", controls.progress, "threads")
         totals, weights, failed = (np.array(part) for part in zip(*found, strict=True))
         if failed.any():
-            task.alerts["folds unconverged"] = None
+            problem.alerts["folds unconverged"] = None
         with np.errstate(invalid="ignore", over="ignore"):
             means = 2 * totals / weights[:, None]
             score = np.average(means, axis=0, weights=weights)
@@ -117,7 +117,7 @@ class CV(Rule):
         resolution = 1e-9 * float(np.abs(score[allowed]).min()) if allowed.any() else 0.0
         return Curve(score, allowed, resolution, np.sqrt(variance))
 
-    def pick(self, fits: Fits, curve: Curve) -> int:
+    def pick(self, fits: SolutionPath, curve: Curve) -> int:
         """Return the lowest error, or the first fit of its path within a standard error."""
         best = best_row(fits, curve)
         if self.rule == "min" or curve.error is None:
@@ -129,21 +129,21 @@ class CV(Rule):
 
 
 def _score_fold(
-    repeat: Callable[[Sample], Task],
+    repeat: Callable[[Sample], PenalizedProblem],
     sample: Sample,
     grid: Array,
     places: tuple[Array, Array],
     fold: Fold,
 ) -> tuple[Array, float, bool]:
     """Return the held-out loss at each place of the grid, the fold's weight, and any failure."""
-    task = repeat(sample.take(fold.train, fold.train_counts))
+    problem = repeat(sample.take(fold.train, fold.train_counts))
     grid = grid[:, : places[1].max() + 1]
-    fits = task.path(grid, task.saturation(default_grid=False))
-    if len(np.unique(fits.branch)) < len(task.penalty.shapes):
+    fits = problem.path(grid, problem.saturation(default_grid=False))
+    if len(np.unique(fits.branch)) < len(problem.penalty.shapes):
         # The fold separated above the grid's first value, which left a shape without any fit.
-        fits = task.path(grid, Limits())
-    columns, params = task.problem.unstandardize(fits.columns, fits.coef)
-    whole_loss = replace(sample.loss, **task.loss.nuisance())
+        fits = problem.path(grid, PathLimits())
+    columns, params = problem.design.unstandardize(fits.columns, fits.coef)
+    whole_loss = replace(sample.loss, **problem.loss.nuisance())
     train = whole_loss.take(fold.train, fold.train_counts)
     test = whole_loss.take(fold.test, fold.test_counts)
     # Where a fold's path has ended early, its last fit stands for the later ones.
@@ -157,7 +157,7 @@ def _score_fold(
         for eta in sample.predict(columns, params[block]):
             totals.append(whole_loss.held_out(eta, train, fold.train, test, fold.test))
     failed = (
-        not np.isin(fits.status, (CONVERGED, SATURATED)).all() and task.controls.method != "lqa"
+        not np.isin(fits.status, (CONVERGED, SATURATED)).all() and problem.controls.method != "lqa"
     )
     return np.array(totals)[where], test.total, failed
 

@@ -9,7 +9,7 @@ from penreg._messages import choose
 from penreg._options import whole
 from penreg._typing import Array
 from penreg.losses.robust import RobustLoss
-from penreg.tuning.task import Task
+from penreg.solvers.problem import PenalizedProblem
 
 
 @dataclass(frozen=True)
@@ -34,29 +34,29 @@ class Screen:
             object.__setattr__(self, "keep", whole("The number of columns to keep", self.keep, 1))
         object.__setattr__(self, "how", choose("how", self.how, ("marginal", "forward")))
 
-    def survivors(self, task: Task) -> Array:
+    def survivors(self, problem: PenalizedProblem) -> Array:
         """Mark the columns that pass."""
-        n, layout = task.loss.sample_size, task.problem.layout
+        n, layout = problem.loss.sample_size, problem.design.layout
         keep = self.keep or max(int(n / math.log(max(n, 3))), 1)
-        if keep >= task.n_penalized:
-            return task.weights < math.inf
-        heads = np.flatnonzero((task.weights > 0) & (task.weights < math.inf))
+        if keep >= problem.n_penalized:
+            return problem.weights < math.inf
+        heads = np.flatnonzero((problem.weights > 0) & (problem.weights < math.inf))
         heads = heads[layout["head"][heads] == heads]
         if self.how == "forward":
-            ranked = _forward(task, heads, keep)
+            ranked = _forward(problem, heads, keep)
         else:
-            strength = task.pull[heads] / np.sqrt(layout["size"][heads])
+            strength = problem.pull[heads] / np.sqrt(layout["size"][heads])
             ranked = heads[np.argsort(-strength, kind="stable")]
         count = max(int(np.searchsorted(np.cumsum(layout["size"][ranked]), keep, "right")), 1)
-        return (task.weights == 0) | np.isin(layout["head"], ranked[:count])
+        return (problem.weights == 0) | np.isin(layout["head"], ranked[:count])
 
 
-def _forward(task: Task, heads: Array, keep: int) -> Array:
+def _forward(problem: PenalizedProblem, heads: Array, keep: int) -> Array:
     """Order groups by forward regression, through Gram-Schmidt on the chosen columns."""
-    columns, layout, loss = task.problem.columns, task.problem.layout, task.loss
-    score = loss.evaluate(task.null_eta)[1]
+    columns, layout, loss = problem.design.columns, problem.design.layout, problem.loss
+    score = loss.evaluate(problem.null_eta)[1]
     robust = isinstance(loss, RobustLoss)
-    root = np.sqrt(loss.weights / loss.total if robust else loss.curvature(task.null_eta))
+    root = np.sqrt(loss.weights / loss.total if robust else loss.curvature(problem.null_eta))
     residual = np.divide(score, root, out=np.zeros(len(root)), where=root > 0)
     length = np.einsum("ji,ji,i->j", columns.data, columns.data, root**2)[columns.position]
     left, basis = length.copy(), np.empty((0, len(root)))
@@ -75,7 +75,7 @@ def _forward(task: Task, heads: Array, keep: int) -> Array:
     if loss.shift_invariant:
         add(root)
     chosen: list[int] = []
-    entering = task.forced
+    entering = problem.forced
     while True:
         for j in entering:
             add(root * columns.data[columns.position[j]])

@@ -9,12 +9,12 @@ from scipy import special
 
 from penreg._options import number
 from penreg._typing import Array
-from penreg.solvers.path import Fits
-from penreg.solvers.subset_steps import Judge
-from penreg.solvers.subsets import Subset
+from penreg.solvers.path import SolutionPath
+from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.subsets.space import Subset
+from penreg.solvers.subsets.steps import Judge
 from penreg.tuning.base import Curve, Rule
 from penreg.tuning.criteria import BIC, Criterion, exact_loss
-from penreg.tuning.task import Task
 
 ONLY_STEPWISE = (
     "PValue decides the steps of a stepwise search, and cannot choose among other fits. Pass it "
@@ -53,41 +53,41 @@ class PValue(Rule):
                 f"as soon as it has entered. Pass remove={self.enter:g} or more."
             )
 
-    def adapt(self, task: Task) -> Rule:
+    def adapt(self, problem: PenalizedProblem) -> Rule:
         """Refuse to choose among the fits of a path."""
         raise ValueError(ONLY_STEPWISE)
 
-    def describe(self, task: Task) -> str:
+    def describe(self, problem: PenalizedProblem) -> str:
         """Return the name to print."""
         return f"p-values ({self.enter:g}, {self.remove:g})"
 
-    def max_size(self, task: Task) -> float:
+    def max_size(self, problem: PenalizedProblem) -> float:
         """Return the criteria's guard, where the columns could fit the rows exactly."""
-        return BIC().max_size(task) if task.is_wide else math.inf
+        return BIC().max_size(problem) if problem.is_wide else math.inf
 
-    def curve(self, task: Task, fits: Fits, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
         """Return the p-value of the step that led to each fit."""
         pvalues, sizes = np.full(len(fits), math.nan), fits.size
         for row in range(1, len(fits)):
             small, large = sorted((row - 1, row), key=lambda i: sizes[i])
             fall, df = fits.loss[small] - fits.loss[large], sizes[large] - sizes[small]
-            pvalues[row] = _test(task, fits.fit(large, task.problem.p).coef, fall, df)[0]
+            pvalues[row] = _test(problem, fits.fit(large, problem.design.p).coef, fall, df)[0]
         return Curve(pvalues, np.ones(len(fits), bool), 0.0)
 
-    def pick(self, fits: Fits, curve: Curve) -> int:
+    def pick(self, fits: SolutionPath, curve: Curve) -> int:
         """Return the last step."""
         return len(fits) - 1
 
-    def judge(self, task: Task) -> Judge:
+    def judge(self, problem: PenalizedProblem) -> Judge:
         """Return the judge of steps."""
 
         def verdict(old: Subset, new: Subset) -> tuple[tuple[float, ...], bool]:
             adding = len(new.units) > len(old.units)
             small, large = (old, new) if adding else (new, old)
-            coef = np.zeros(task.problem.p)
+            coef = np.zeros(problem.design.p)
             coef[large.columns] = large.coef
-            fall = max(small.loss, exact_loss(task)) - max(large.loss, exact_loss(task))
-            pvalue, ratio = _test(task, coef, fall, large.size - small.size)
+            fall = max(small.loss, exact_loss(problem)) - max(large.loss, exact_loss(problem))
+            pvalue, ratio = _test(problem, coef, fall, large.size - small.size)
             # The statistic ranks steps whose p-values are too small to tell apart.
             if adding:
                 return (1, pvalue, -ratio), pvalue < self.enter
@@ -96,33 +96,33 @@ class PValue(Rule):
         return verdict
 
 
-def _test(task: Task, coef: Array, fall: float, df: int) -> tuple[float, float]:
+def _test(problem: PenalizedProblem, coef: Array, fall: float, df: int) -> tuple[float, float]:
     """Test `df` columns that lower the mean loss by `fall`, to that of the coefficients `coef`.
 
     Returns the p-value, and the statistic for each degree of freedom.
     """
-    loss = task.loss
+    loss = problem.loss
     if df <= 0 or fall <= 0:
         return 1.0, 0.0
     ratio = 2 * loss.total * fall / df
-    if task.known_scale or (task.scale is None and not loss.needs_dispersion):
-        ratio /= task.scale or 1.0
+    if problem.known_scale or (problem.scale is None and not loss.needs_dispersion):
+        ratio /= problem.scale or 1.0
         return float(special.chdtrc(df, df * ratio)), ratio
-    size = int(np.count_nonzero(coef if task.scale is None else task.pilot_fit().coef))
-    dispersion = task.scale or loss.dispersion(task.engine.predict(coef), size)
+    size = int(np.count_nonzero(coef if problem.scale is None else problem.pilot_fit().coef))
+    dispersion = problem.scale or loss.dispersion(problem.fitter.predict(coef), size)
     if math.isnan(dispersion):  # no residuals are left to test against
         return 1.0, 0.0
     ratio /= max(dispersion, 1e-100 * ratio)
     return float(special.fdtrc(df, loss.nobs - size, ratio)), ratio
 
 
-def criterion_judge(task: Task, rule: Criterion) -> Judge:
+def criterion_judge(problem: PenalizedProblem, rule: Criterion) -> Judge:
     """Return the judge that approves of steps which lower the criterion."""
-    guard = rule.max_size(task)
+    guard = rule.max_size(problem)
 
     def verdict(old: Subset, new: Subset) -> tuple[tuple[float, ...], bool]:
         losses, sizes = np.array([old.loss, new.loss]), np.array([old.size, new.size])
-        before, after = rule.score(task, losses, sizes)
+        before, after = rule.score(problem, losses, sizes)
         # Beyond the guard the criterion cannot be trusted to stop, so the search goes on down.
         return (after, new.size), bool(after < before or new.size < old.size > guard)
 

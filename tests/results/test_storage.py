@@ -18,7 +18,8 @@ import penreg
 from penreg import PenalizedCoxPH, PenalizedGLM, PenalizedRLM
 from penreg.exceptions import StorageError
 from penreg.penalties import AdaptiveLasso, Lasso
-from penreg.results import archive, storage
+from penreg.storage import archive
+from penreg.storage import states as storage
 from penreg.tuning import CV, Screen
 
 N = 90

@@ -14,14 +14,14 @@ from numpy.testing import assert_allclose
 import penreg
 from penreg import _state
 from penreg.design import Design, Encoder
-from penreg.design.expressions import Expression
-from penreg.design.layout import Block
-from penreg.results import storage
-from penreg.results.path import Trace
-from penreg.results.record import Labels, Record
+from penreg.design.formula.expressions import Expression
+from penreg.design.formula.layout import Block
+from penreg.fitting.procedure import FitOptions
+from penreg.report.record import ColumnNames, FitRecord
+from penreg.results.path import PathRecord
 from penreg.results.source import Source
-from penreg.tuning.procedure import Recipe
-from penreg.tuning.task import Controls
+from penreg.solvers.problem import SolverOptions
+from penreg.storage import states as storage
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -146,16 +146,16 @@ def test_the_keys_of_a_state(model):
 @pytest.mark.parametrize(
     ("kind", "stored", "others"),
     [
-        (Record, _state._RECORD, "labels encoder"),
-        (Labels, (), "names terms intercept labelled"),
+        (FitRecord, _state._RECORD, "labels encoder"),
+        (ColumnNames, (), "names terms intercept labelled"),
         (Design, _state._DESIGN, "names terms intercept labelled encoder _selection _table"),
         (Encoder, _state._ENCODER, "blocks factors per_row"),
         (Block, _state._BLOCK, ""),
         (Expression, _state._EXPRESSION, "_live"),
-        (Recipe, _state._RECIPE, "penalty rule screen controls"),
-        (Controls, _state._CONTROLS, ""),
+        (FitOptions, _state._RECIPE, "penalty rule screen controls"),
+        (SolverOptions, _state._CONTROLS, ""),
         (Source, (), "model recipe cov_type clusters use_t"),
-        (Trace, _state._TRACE, ""),
+        (PathRecord, _state._TRACE, ""),
     ],
 )
 def test_no_field_is_forgotten(kind, stored, others):

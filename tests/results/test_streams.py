@@ -10,7 +10,7 @@ from oracles import simulate
 
 import penreg
 from penreg.exceptions import StorageError
-from penreg.results import archive
+from penreg.storage import archive
 
 
 @pytest.fixture(scope="module")

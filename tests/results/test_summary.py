@@ -11,7 +11,7 @@ from statsmodels.iolib.table import SimpleTable
 import penreg
 from penreg import PenalizedCoxPH, PenalizedGLM, PenalizedRLM
 from penreg.exceptions import BootstrapWarning, ConvergenceWarning
-from penreg.results import markup
+from penreg.report import markup
 
 AWKWARD = ["<b>x</b>", "a_b & 5%", "=1+1", "-x", "@x", "[a]", 'a,"b"', "$x^2$\\"]
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from oracles import simulate
 
-from penreg.solvers.engine import Engine
-from penreg.solvers.problem import Problem
+from penreg.solvers.standardized import StandardizedDesign
+from penreg.solvers.unpenalized import UnpenalizedFitter
 
 
 @pytest.mark.parametrize("flaw", [None, "rare level", "collinear"])
@@ -18,6 +18,6 @@ def test_it_equals_the_loss_of_the_full_fit(kind, n, flaw):
     elif flaw == "collinear":
         case.X[:, -1] = case.X[:, -2] + case.X[:, -3]
     columns = np.arange(case.X.shape[1])
-    problem = Problem(case.model()._sample(), np.ones(len(columns)), None)
-    engine = Engine(problem, problem.loss)
-    assert engine.least_loss(columns) == pytest.approx(engine.mle(columns).loss, abs=1e-8)
+    problem = StandardizedDesign(case.model()._sample(), np.ones(len(columns)), None)
+    fitter = UnpenalizedFitter(problem, problem.loss)
+    assert fitter.least_loss(columns) == pytest.approx(fitter.mle(columns).loss, abs=1e-8)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from penreg._compile import entry
-from penreg.solvers.blas import combine, cross
+from penreg.solvers.compiled.blas import combine, cross
 
 LENGTHS = [1, 7, 2047, 2048, 2049, 4100]
 

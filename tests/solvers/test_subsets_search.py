@@ -7,8 +7,10 @@ import pytest
 from oracles import Case, simulate
 
 from penreg.exceptions import CollinearityWarning, SeparationWarning, TuningWarning
-from penreg.solvers import subset_exact, subset_squares
-from penreg.tuning import GIC, subsets
+from penreg.fitting import subsets
+from penreg.solvers.subsets import exact as subset_exact
+from penreg.solvers.subsets import squares as subset_squares
+from penreg.tuning import GIC
 
 KINDS = ["gaussian", "binomial", "poisson", "gamma", "cox", "huber", "lad"]
 
@@ -169,7 +171,7 @@ def test_swap_search_on_thousands_of_columns(kind):
     case = simulate(kind, 500, 2000, rho=0.2)
     res = case.model().fit_subset(tune="ebic")
     assert [j - (kind != "cox") for j in kept(res) if not case.constant[j]] == [0, 1, 4]
-    assert "gram" not in vars(res._choice.task.problem)
+    assert "gram" not in vars(res._choice.problem.design)
 
 
 @pytest.mark.parametrize("p", [10, 40])

@@ -10,7 +10,7 @@ from scipy import stats
 
 import penreg
 from penreg.exceptions import SeparationWarning, TuningWarning
-from penreg.solvers import subset_steps
+from penreg.solvers.subsets import steps as subset_steps
 from penreg.tuning import PValue
 
 STEP = reference("step")

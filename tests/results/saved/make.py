@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import penreg
-from penreg.results.storage import FORMAT
+from penreg.storage.states import FORMAT
 
 
 def fits():

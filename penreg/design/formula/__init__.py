@@ -1,0 +1,1 @@
+"""The language of formulas: parsing, evaluating factors, and laying terms out as columns."""

@@ -1,0 +1,1 @@
+"""From arrays and options to the chosen fit."""

@@ -1,0 +1,1 @@
+"""The design as the solvers see it."""

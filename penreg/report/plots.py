@@ -1,0 +1,280 @@
+"""The plots. Each draws on the axes that it is given, or on a new figure, and returns them."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from penreg._options import number
+from penreg._typing import Array
+from penreg.report import drawing, markup, summary
+from penreg.report.drawing import DARK, GREY
+from penreg.results.estimates import Estimates, critical_value, standard_errors, use_ratios
+
+if TYPE_CHECKING:
+    from penreg.results.bootstrap import Bootstrap
+    from penreg.results.path import Path, PathRecord
+
+_MOST_NAMES = 12  # at the ends of a path's lines, unless more are selected
+_MOST_ROWS = 40
+_MOST_CURVES = 10  # in a legend
+
+
+def coefficient_path(path: "Path", ax: Any, shape: float | None) -> Any:
+    """Draw each standardized coefficient along the path."""
+    trace, labels = path._trace, path._labels
+    rows, title = _branch(trace, shape)
+    x, rows = _positions(path, rows)
+    ax = drawing.axes(ax)
+    slopes = np.flatnonzero((trace.columns != labels.intercept) & trace.coef[rows].any(axis=0))
+    coef = trace.coef[np.ix_(rows, slopes)] * trace.spread[slopes]
+    chosen = _chosen(path, rows)
+    selected = np.zeros(len(slopes), bool) if chosen is None else coef[_nearest(x, chosen)] != 0
+    # Columns that enter early and stay have the largest area under their lines.
+    order = np.lexsort((-np.abs(coef).sum(axis=0), ~selected))
+    most = len(slopes) if len(slopes) <= 20 else max(_MOST_NAMES, selected.sum())
+    named, rest = np.split(order, [min(most, drawing.capacity(ax))])
+
+    if chosen is not None:
+        title += f"; chosen at {chosen:.3g}"
+    ax.plot([x[0], x[-1]], [0, 0], color=GREY, lw=0.6)
+    if len(rest):
+        segments = np.stack(np.broadcast_arrays(x, coef[:, rest].T), axis=-1)
+        ax.add_collection(
+            drawing.module("collections").LineCollection(segments, color=GREY, lw=0.5)
+        )
+        title += f"; {len(named)} of {len(slopes):,} lines are named"
+    marker = "o" if len(x) == 1 or np.isnan(trace.lam[0]) else ""
+    lines = [ax.plot(x, coef[:, j], lw=1.4, marker=marker, ms=3)[0] for j in named]
+    _path_axis(ax, trace, x, chosen)
+    if len(named):
+        names = [labels.names[j] for j in trace.columns[slopes[named]]]
+        drawing.name_line_ends(ax, x[-1], coef[-1, named], names, lines)
+    drawing.thin_ticks(ax)
+    ax.set_ylabel("Standardized coefficient")
+    drawing.remark(ax, title)
+    return ax
+
+
+def _branch(trace: "PathRecord", shape: float | None) -> tuple[Array, str]:
+    """Return the rows of one shape, and their description."""
+    if trace.shape_name is None or np.isnan(trace.shape).all():
+        if shape is not None:
+            raise ValueError(f"A {trace.selector} path has no shape. Leave shape out.")
+        return np.arange(len(trace.lam)), trace.selector
+    if shape is not None:
+        shape = number("shape", shape, lambda _: True, f"a value of {trace.shape_name}")
+    elif trace.chosen is not None and not math.isnan(trace.chosen["shape"]):
+        shape = trace.chosen["shape"]
+    else:
+        shape = np.unique(trace.shape)[len(np.unique(trace.shape)) // 2]
+    shape = trace.shape[_nearest(trace.shape, shape)]
+    title = f"{trace.selector}, {trace.shape_name} = {shape:.3g}"
+    return np.flatnonzero(trace.shape == shape), title
+
+
+def _nearest(values: Array, target: Any) -> int:
+    return int(np.argmin(np.abs(values - target)))
+
+
+def _sizes(path: "Path") -> Array:
+    trace = path._trace
+    return np.count_nonzero(trace.coef[:, trace.columns != path._labels.intercept], axis=1)
+
+
+def _positions(path: "Path", rows: Array) -> tuple[Array, Array]:
+    """Return lam, or a subset search's sizes, and the rows in their order from left to right."""
+    if not np.isnan(path._trace.lam[0]):
+        return path._trace.lam[rows], rows
+    sizes = _sizes(path)
+    rows = rows[np.argsort(sizes[rows], kind="stable")]
+    return sizes[rows], rows
+
+
+def _chosen(path: "Path", rows: Array) -> float | None:
+    """Return the position of the chosen fit, if it belongs with these rows."""
+    trace, chosen = path._trace, path._trace.chosen
+    if chosen is None:
+        return None
+    if np.isnan(trace.lam[0]):
+        return None if chosen["row"] is None else _sizes(path)[chosen["row"]]
+    shape = trace.shape[rows[0]]
+    on_axis = chosen["lam"] > 0 or not trace.lam.all()
+    return chosen["lam"] if on_axis and (np.isnan(shape) or shape == chosen["shape"]) else None
+
+
+def _path_axis(ax: Any, trace: "PathRecord", x: Array, chosen: float | None) -> None:
+    """Set up the horizontal axis, with the sparsest fits on the left, and mark the chosen one."""
+    by_size = np.isnan(trace.lam[0])
+    span = x if chosen is None else np.append(x, chosen)
+    low, high = float(span.min()), float(span.max())
+    if by_size or low == 0:
+        ticks = drawing.module("ticker").MaxNLocator(8, integer=by_size).tick_values(low, high)
+        ax.set_xticks(ticks[(low <= ticks) & (ticks <= high)])
+        margin = 0.03 * (high - low or 1)
+        limits = (low - margin, high + margin)
+    else:
+        ax.set_xscale("log")
+        factor = (high / low) ** 0.03 if high > low else 1.5
+        limits = (low / factor, high * factor)
+        drawing.log_ticks(ax.xaxis, *((low, high) if high > low else limits))
+    ax.set_xlim(limits if by_size else limits[::-1])
+    ax.autoscale_view(scalex=False)
+    ax.set_xlabel("Columns selected" if by_size else r"$\lambda$")
+    if chosen is not None:
+        ax.axvline(chosen, color=DARK, ls="--", lw=0.8)
+
+
+def tuning_curve(path: "Path", ax: Any) -> Any:
+    """Draw a rule's score along the path; over several shapes, as a heat map."""
+    trace, table = path._trace, path._columns
+    column, label = trace.rule_column, trace.rule_label
+    if column is None or column not in table:
+        column, label = "bic", "BIC"
+    label = {"cv": f"Deviance, {label}", "level": "Implied confidence level"}.get(column, label)
+    score = np.where(np.isfinite(table[column]), table[column], np.nan)
+    ax = drawing.axes(ax)
+    if trace.shape_name and len(np.unique(trace.shape)) > 1:
+        return _heat_map(ax, path, score, drawing.literal(label))
+    x, rows = _positions(path, np.arange(len(score)))
+    error = table[f"{column}_se"][rows] if f"{column}_se" in table else None
+    if error is None:
+        ax.plot(x, score[rows], marker="o", ms=2.5, lw=1)
+    else:
+        error = np.where(np.isfinite(error), error, np.nan)
+        ax.errorbar(x, score[rows], error, marker="o", ms=2.5, lw=1, ecolor=GREY, elinewidth=0.8)
+    _path_axis(ax, trace, x, _chosen(path, rows))
+    drawing.thin_ticks(ax)
+    ax.set_ylabel(drawing.literal(label))
+    if not np.isnan(trace.lam[0]):
+        at = np.unique(np.linspace(0, len(x) - 1, 9).round().astype(int))
+        top = ax.secondary_xaxis("top")
+        top.set_xticks(x[at], [f"{size:,}" for size in _sizes(path)[at]], fontsize="small")
+        top.tick_params(which="minor", top=False, labeltop=False)
+        top.set_xlabel("Columns selected", fontsize="small")
+    return ax
+
+
+def _heat_map(ax: Any, path: "Path", score: Array, label: str) -> Any:
+    trace, shapes = path._trace, np.unique(path._trace.shape)
+    # The worst fits would use up the colours, and leave the good ones all alike.
+    best, cap = np.nanquantile(score, [0, 0.9])
+    norm = drawing.module("colors").PowerNorm(0.6, best, cap if cap > best else best + 1)
+    logarithmic = trace.lam.all()
+    for place, shape in enumerate(shapes):  # each shape may have a grid of its own
+        rows = np.flatnonzero(trace.shape == shape)
+        x = np.log(trace.lam[rows]) if logarithmic else trace.lam[rows]
+        half = np.diff(x) / 2 if len(x) > 1 else np.array([-0.2])
+        edges = np.concatenate([x[:1] - half[0], x[:-1] + half[: len(x) - 1], x[-1:] + half[-1]])
+        mesh = ax.pcolormesh(
+            np.exp(edges) if logarithmic else edges,
+            [place - 0.5, place + 0.5],
+            score[rows][None],
+            norm=norm,
+            cmap="viridis_r",
+            rasterized=True,
+        )
+    _path_axis(ax, trace, trace.lam, None)
+    if len(np.unique(trace.lam)) > 1:
+        ax.set_xlim(ax.dataLim.intervalx[::-1])
+    if trace.chosen is not None and trace.chosen["shape"] in shapes:
+        where = trace.chosen["lam"], _nearest(shapes, trace.chosen["shape"])
+        ax.plot(*where, marker="*", ms=13, color="white", mec="black", mew=0.8, clip_on=False)
+    shown = np.arange(0, len(shapes), math.ceil(len(shapes) / 12))
+    ax.set_yticks(shown, [f"{shape:.3g}" for shape in shapes[shown]])
+    greek = trace.shape_name in ("tau", "gamma")
+    ax.set_ylabel(rf"$\{trace.shape_name}$" if greek else drawing.literal(trace.shape_name))
+    beyond = "max" if np.nanmax(score) > norm.vmax else "neither"
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend=beyond)
+    drawing.thin_ticks(ax)
+    return ax
+
+
+def _row_axes(ax: Any, wanted: int) -> tuple[Any, int]:
+    """Return axes for a row a name, and how many rows to draw on them."""
+    most = _MOST_ROWS if ax is None else drawing.capacity(drawing.axes(ax))
+    return drawing.axes(ax, 1.1 + 0.22 * max(min(wanted, most), 3)), most
+
+
+def forest(results: Estimates, ax: Any, exp: bool | None, alpha: float) -> Any:
+    """Draw the selected coefficients with their intervals."""
+    record = results._record
+    ratios, quantile = use_ratios(record, exp), critical_value(alpha, results._df)
+    slopes = record.kept[record.kept != record.labels.intercept]
+    ax, most = _row_axes(ax, len(slopes))
+    shown = summary.strongest(record, slopes, most, most)
+    values = record.params[shown] + np.outer(
+        [0, -quantile, quantile], standard_errors(record)[shown]
+    )
+    values[0] = record.params[shown]  # even where there is no standard error
+    with np.errstate(over="ignore"):
+        exact = np.exp(values) if ratios else values
+    # Ratios beyond these bounds would overflow the axis.
+    centre, lower, upper = np.clip(exact, 1e-100, 1e100) if ratios else exact
+    y = np.arange(len(shown))
+    ax.axvline(float(ratios), color=GREY, lw=0.8)
+    (dots,) = ax.plot(centre, y, "s", ms=4.5, zorder=3)
+    ax.hlines(y, lower, upper, color=dots.get_color(), lw=1.4)
+    if ratios and len(shown):
+        ax.set_xscale("log")
+        drawing.log_ticks(ax.xaxis, *ax.get_xlim())
+    drawing.name_rows(ax, [record.labels.names[j] for j in shown])
+    side = ax.secondary_yaxis("right")
+    texts = ["{} ({}, {})".format(*(markup.number(v, 3) for v in row)) for row in exact.T]
+    side.set_yticks(y, texts, fontsize="small")
+    side.tick_params(length=0)
+    side.spines["right"].set_visible(False)
+    what = summary.ratio_name(record).capitalize() if ratios else "Coefficient"
+    ax.set_xlabel(f"{what}, " + drawing.literal(f"{100 * (1 - alpha):g}% interval"))
+    if len(shown) < len(slopes):
+        drawing.remark(ax, f"The {len(shown)} largest z values of {len(slopes):,} selected columns")
+    elif not len(slopes):
+        drawing.remark(ax, "No column was selected")
+    return ax
+
+
+def selection_frequency(bootstrap: "Bootstrap", ax: Any) -> Any:
+    """Draw a bar for each column, from the most often selected down."""
+    record, frequency = bootstrap._record, bootstrap._frequency
+    order = np.argsort(-frequency, kind="stable")
+    order = order[order != record.labels.intercept]
+    shown = order if len(order) <= _MOST_ROWS else order[frequency[order] > 0]
+    ax, most = _row_axes(ax, len(shown))
+    shown = shown[:most]
+    kept, y = np.isin(shown, record.kept), np.arange(len(shown))
+    kinds = [(kept, "C0", "kept by the fit"), (~kept, GREY, "dropped by the fit")]
+    bars = {
+        name: ax.barh(y[own], frequency[shown[own]], 0.7, color=colour)
+        for own, colour, name in kinds
+        if own.any()
+    }
+    drawing.name_rows(ax, [record.labels.names[j] for j in shown])
+    above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "borderaxespad": 0}
+    if bars:
+        drawing.legend(ax, list(bars.values()), list(bars), **above)
+    ax.set_xlim(0, 1)
+    ax.xaxis.set_major_formatter(drawing.module("ticker").PercentFormatter(1))
+    among = f"; top {len(shown)} of {len(order):,} columns" if len(shown) < len(order) else ""
+    ax.set_xlabel(f"Selected, of {len(bootstrap._values):,} replicates{among}")
+    return ax
+
+
+def survival(curves: pd.DataFrame, time_name: str, ax: Any, steps: bool) -> Any:
+    """Draw one curve a column. With `steps`, the rows are all the times at which curves fall."""
+    ax, curves = drawing.axes(ax), curves.sort_index()
+    times, values = curves.index.to_numpy(float), curves.to_numpy()
+    if steps:
+        times, values = np.append(0.0, times), np.vstack([1 + 0 * values[:1], values])
+    few = curves.shape[1] <= _MOST_CURVES
+    look: dict[str, Any] = {"lw": 1.4} if few else {"lw": 0.6, "color": "C0", "alpha": 0.3}
+    if steps:
+        look["drawstyle"] = "steps-post"
+    elif len(times) <= 20:
+        look |= {"marker": "o", "ms": 3}
+    lines = ax.plot(times, values, **look)
+    if few and len(lines) > 1:
+        drawing.legend(ax, lines, list(curves.columns), loc="best")
+    ax.set(xlabel=drawing.literal(time_name), ylabel="Survival probability", ylim=(0, 1.02))
+    ax.set_xlim(left=0)
+    return ax

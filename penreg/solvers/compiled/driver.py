@@ -1,0 +1,201 @@
+"""The one compiled path loop, for every loss and penalty."""
+
+import math
+from typing import Any
+
+from penreg._compile import entry, kernel
+from penreg._typing import Array
+from penreg.losses.data import LAD, LossData
+from penreg.penalties import kernels as penalty
+from penreg.solvers.compiled.forecast import remember
+from penreg.solvers.compiled.lanes import copy_lane, end_path, evaluate_lane, wake
+from penreg.solvers.compiled.multipliers import solve_lad
+from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
+from penreg.solvers.compiled.references import refer
+from penreg.solvers.compiled.shooting import QuadraticModel, copy, norm, total_penalty
+from penreg.solvers.compiled.state import (
+    CONVERGED,
+    CURVED,
+    RUNNING,
+    SATURATED,
+    SKIPPED,
+    Columns,
+    Lanes,
+    Output,
+)
+from penreg.solvers.compiled.working_set import evict, violation_outside, watch
+
+_MAX_ROUNDS = 200  # of TLP's free sets
+
+
+@kernel
+def _start_block(
+    run: Any, columns: Columns, specs: Array, lanes: Lanes, lams: Array, tols: Array
+) -> None:
+    """Start each lane from the last solution, and watch the columns that may enter."""
+    anchor = len(lanes.info) - 1
+    for b in range(run.lanes):
+        lane = lanes.info[b]
+        copy_lane(lanes, anchor, b)
+        copy(lanes.coef[anchor], lanes.coef[anchor + 1 + b])
+        lane.lam, lane.tol, lane.mode = lams[run.done + b], tols[run.done + b], CURVED
+        run.damping = 1.0
+        wake(lane, 0)
+        set_pieces(run, columns.order, specs, lane, lanes.pieces[b], lanes.coef[b], 0)
+    if run.watched < len(lanes.excess) or len(lanes.excess) > columns.data.shape[1]:
+        for q in range(run.working, len(lanes.excess)):
+            lanes.excess[q] = 0.0
+        # The strong rule, kept from sweeping in most columns on a long block.
+        lam = lams[run.done + run.lanes - 1]
+        strong = 2.0 * lam - lams[run.done - 1 if run.done else 0]
+        lam = strong if strong > 0.85 * lam else 0.85 * lam
+        violation_outside(run, columns, specs, lanes.gradient[anchor], lam, lanes.excess)
+        run.watched = run.working
+        watch(run, columns, lanes.gradient, lanes.excess)
+
+
+@kernel
+def _free_large(
+    run: Any, order: Array, specs: Array, lane: Any, pieces: Array, coef: Array, tau: float
+) -> bool:
+    """Lift the penalty from the groups of `coef` above `tau` alone; return whether that is news."""
+    changed, j = False, 0
+    while j < run.working:
+        spec = specs[order[j]]
+        level = 0.0 if norm(coef, j, spec.size) > tau * spec.knot else lane.lam * spec.weight
+        changed = changed or level != pieces[j].level
+        for i in range(j, j + spec.size):
+            pieces[i].level = level
+        j += spec.size
+    return changed
+
+
+@kernel
+def _truncate(run: Any, order: Array, specs: Array, lanes: Lanes, tau: float, first: bool) -> bool:
+    """Set up one step of TLP's algorithm; return whether one is due.
+
+    The `first` step is set by the lasso's solutions. A step is convex, so it may
+    start anywhere: it takes TLP's latest fit if that is better.
+    """
+    guide, k = lanes.coef[len(lanes.info) if first else 0 :], run.working
+    latest = len(lanes.trial)
+    due = False
+    for b in range(run.lanes):
+        lane, pieces = lanes.info[b], lanes.pieces[b]
+        spoilt = lane.status != CONVERGED
+        if spoilt and not first:
+            continue
+        if spoilt:
+            copy_lane(lanes, len(lanes.info) - 1, b)
+        if _free_large(run, order, specs, lane, pieces, guide[b], tau) or spoilt:
+            own = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
+            if lanes.info[latest].loss + total_penalty(pieces, lanes.coef[latest, :k]) < own:
+                copy_lane(lanes, latest, b)
+            wake(lane, 1)
+            due = True
+        free = 0
+        for j in range(k):
+            free += pieces[j].level == 0.0
+        if run.done + b > 0 and _is_too_large(run, free):  # no need to solve it to see that
+            end_path(lanes.info[b : run.lanes], SKIPPED)
+            break
+    return due
+
+
+@kernel
+def _is_too_large(run: Any, size: int) -> bool:
+    """Whether a path ends at this size. Sizes can fall along a path, hence the margin."""
+    least_score = run.loss_factor * run.least + run.column_cost * (0.9 * size - 3.0)
+    return size > run.max_size or least_score > run.best
+
+
+@kernel
+def _record(run: Any, order: Array, info: Array, coef: Array, output: Output, path: int) -> bool:
+    """Store the lanes as the next fits of one path; return whether that path goes on."""
+    for b in range(run.lanes):
+        lane, outcome, size = info[b], output.outcomes[path, run.done + b], 0
+        outcome.loss, outcome.violation, outcome.status = lane.loss, lane.violation, lane.status
+        if lane.status == SKIPPED:
+            return False
+        for j in range(run.working):
+            if coef[b, j] != 0.0:
+                size += 1
+                if output.place[order[j]] < 0:
+                    output.place[order[j]] = run.recorded
+                    run.recorded += 1
+                run.full |= run.recorded > output.coef.shape[2]
+                if not run.full:
+                    output.coef[path, run.done + b, output.place[order[j]]] = coef[b, j]
+        if lane.loss < run.saturated:
+            outcome.status = SATURATED
+        if run.column_cost > 0.0:
+            fit = math.log(lane.loss) if run.logarithmic else lane.loss
+            score = run.loss_factor * fit + run.column_cost * size
+            run.best = score if score < run.best else run.best
+        if outcome.status == SATURATED or _is_too_large(run, size):
+            return False
+    return True
+
+
+@entry
+def follow_path(
+    runs: Array,
+    loss: LossData,
+    design: Columns,
+    specs: Array,
+    rows: Lanes,
+    quadratic: QuadraticModel,
+    grid: Array,
+    taus: Array,
+    output: Output,
+) -> None:
+    """Solve at each `lam` of `grid[0]` to the tolerance in `grid[1]`, from the last lane.
+
+    TLP gives one path for each of `taus`, other penalties a single one. A path
+    that has ended gets a `tau` of NaN.
+    """
+    columns, lanes, model = refer(design), refer(rows), refer(quadratic)
+    run, anchor, total = runs[0], len(lanes.info) - 1, grid.shape[1]
+    truncated, lasso = run.kind == penalty.TRUNCATED, lanes.coef[anchor + 1 :]
+    lad, width = loss.settings[0].kind == LAD, len(lanes.trial)
+    if run.done == total:
+        return
+    evaluate_lane(run, loss, columns, lanes, anchor)
+    alive = len(taus)
+    while run.done < total and alive and not run.full:
+        run.lanes = width if width < total - run.done else total - run.done
+        _start_block(run, columns, specs, lanes, grid[0], grid[1])
+        evict(run, columns, specs, lanes, model)
+        # Path -1 is the plain solve, which is TLP's lasso and every other penalty's result.
+        path, rounds = 0 if truncated and run.resume else -1, 0
+        wanted = 0 if truncated and run.done + run.lanes <= run.lead_in else len(taus)
+        while path < wanted:
+            due = path < 0
+            if truncated and path >= 0 and not math.isnan(taus[path]):
+                due = _truncate(run, columns.order, specs, lanes, taus[path], rounds == 0)
+                if rounds and not (due or lad) and lanes.info[run.lanes - 1].status == CONVERGED:
+                    copy_lane(lanes, run.lanes - 1, width)  # TLP's latest fit
+            if due and rounds < _MAX_ROUNDS:
+                run.unshrunk = path >= 0 or is_concave(run)
+                if lad and lanes.info[0].status == RUNNING:
+                    solve_lad(run, loss, columns, specs, lanes, model)
+                else:
+                    solve(run, loss, columns, specs, lanes, model)
+                if run.full or run.interrupted:
+                    return
+                rounds += 1
+                if path >= 0:
+                    continue
+                copy_lane(lanes, run.lanes - 1, anchor)
+                if not (lad or is_concave(run)):  # else the path has jumps
+                    remember(run, lanes)
+                for b in range(run.lanes):
+                    copy(lanes.coef[b], lasso[b])
+            elif not (
+                math.isnan(taus[path])
+                or _record(run, columns.order, lanes.info, lanes.coef, output, path)
+            ):
+                taus[path] = math.nan
+                alive -= 1
+            path, rounds = path + 1, 0
+        run.done += run.lanes

@@ -1,0 +1,402 @@
+"""Proximal Newton steps for a block of lanes that share one Hessian.
+
+The Hessian may be stale or belong to another lane. The gradient is always
+exact, so that changes the speed and never the answer.
+"""
+
+import math
+from typing import Any
+
+from penreg._compile import kernel
+from penreg._typing import Array
+from penreg.losses.data import HUBER, LAD, SQUARED, LossData
+from penreg.losses.dispatch import apply_curvature, evaluate
+from penreg.penalties import kernels as penalty
+from penreg.solvers.compiled import forecast, shooting
+from penreg.solvers.compiled.blas import combine, cross
+from penreg.solvers.compiled.lanes import end_path
+from penreg.solvers.compiled.shooting import (
+    BOUND,
+    SLOPE,
+    QuadraticModel,
+    add_multiple,
+    copy,
+    dot,
+    norm,
+    total_penalty,
+)
+from penreg.solvers.compiled.state import (
+    CONVERGED,
+    CURVED,
+    PAST,
+    RUNNING,
+    SATURATED,
+    SKIPPED,
+    TANGENT,
+    UNCONVERGED,
+    Columns,
+    Lanes,
+)
+from penreg.solvers.compiled.working_set import (
+    admit,
+    evict,
+    violation_inside,
+    violation_outside,
+    watch,
+)
+
+_SEARCH_STEPS = 80
+_SHORTER_JUMPS = 8
+_SHARED_HESSIANS = 2
+_CHEAP_HESSIAN = 100_000  # multiplications: less than the step that a fresh one saves
+
+
+@kernel
+def is_concave(run: Any) -> bool:
+    """Whether the lanes see a concave penalty; TLP shows them convex steps alone."""
+    return run.kind != penalty.LINEAR and run.kind != penalty.TRUNCATED
+
+
+@kernel
+def set_pieces(
+    run: Any, order: Array, specs: Array, lane: Any, pieces: Array, coef: Array, start: int
+) -> None:
+    """Set a lane's penalty from column `start` on: as it is, or its tangent at `coef`."""
+    j = start
+    while j < run.working:
+        size = specs[order[j]].size
+        for i in range(j, j + size):
+            piece = pieces[i]
+            penalty.set_piece(piece, specs[order[i]], run.kind, run.low, run.high, lane.lam)
+            if lane.mode != CURVED:
+                piece.level = penalty.derivatives(piece, norm(coef, j, size))[0]
+                piece.kind = penalty.LINEAR
+        j += size
+
+
+@kernel
+def _finish_hessian(run: Any, order: Array, specs: Array, hessian: Array, bound: Array) -> None:
+    """Mirror the new rows, and bound each group's curvature by Gershgorin's circles."""
+    largest = 1e-300
+    for j in range(run.built, run.working):
+        for i in range(j + 1):
+            hessian[i, j] = hessian[j, i] = run.damping * hessian[j, i]
+    for j in range(run.working):
+        largest = hessian[j, j] if hessian[j, j] > largest else largest
+    j = run.built
+    while j < run.working:
+        stop = j + specs[order[j]].size
+        bound[j] = 0.0
+        for i in range(j, stop):
+            if not hessian[i, i] > 1e-15 * largest:  # flat, as under separation
+                hessian[i, i] = 1e-15 * largest
+            radius = 0.0
+            for other in range(j, stop):
+                radius += abs(hessian[i, other])
+            bound[j] = radius if radius > bound[j] else bound[j]
+        j = stop
+    run.built = run.working
+
+
+@kernel
+def _update_hessian(
+    run: Any,
+    loss: LossData,
+    columns: Columns,
+    specs: Array,
+    lanes: Lanes,
+    model: QuadraticModel,
+    b: int,
+) -> None:
+    """Rebuild a stale Hessian at lane `b`, or extend the held one to new columns."""
+    if run.stale:
+        # A foreseen point serves only if it fits better: else its curvature could be anything.
+        for ahead in range(1 if lanes.info[b].foreseen else 0, -1, -1):
+            points = lanes.trial if ahead else lanes.coef
+            combine(points[b : b + 1], columns.data, run.working, lanes.panel)
+            if evaluate(loss, lanes.panel[0], lanes.panel[1], 1) <= lanes.info[b].loss:
+                break
+        run.built, run.stale = 0, False
+        run.hessians += 1
+    start = run.built
+    while start < run.working:
+        stop = start + len(lanes.panel)
+        stop = stop if stop < run.working else run.working
+        apply_curvature(loss, columns.data[start:stop], lanes.panel)
+        cross(lanes.panel[: stop - start], columns.data, 0, stop, model.hessian[start:])
+        start = stop
+    _finish_hessian(run, columns.order, specs, model.hessian, model.vectors[BOUND])
+
+
+@kernel
+def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> float:
+    """Return the right derivative of the penalty in `t`, at `coef + t * direction`."""
+    total, j = 0.0, 0
+    while j < len(coef):
+        square = along = speed = 0.0
+        for i in range(j, j + pieces[j].size):
+            point = coef[i] + t * direction[i]
+            square += point * point
+            along += point * direction[i]
+            speed += direction[i] * direction[i]
+        if speed > 0.0:
+            growth = along / math.sqrt(square) if square > 0.0 else math.sqrt(speed)
+            slope = penalty.derivatives(pieces[j], math.sqrt(square))[0]
+            total += slope * growth + pieces[j].ridge * along
+        j += pieces[j].size
+    return total
+
+
+@kernel
+def _line_search(
+    run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int, eta: Array
+) -> None:
+    """Move lane `b` to the minimum on the way to its trial point.
+
+    The search uses derivatives, which stay accurate where differences of the
+    objective are lost in rounding.
+    """
+    coef, direction = lanes.coef[b, : run.working], lanes.trial[b]
+    change, origin, score = lanes.panel[-1], lanes.panel[-2], lanes.score[b]
+    combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel[-2:])
+    add_multiple(direction[: len(coef)], -1.0, coef)
+    combine(lanes.trial[b : b + 1], columns.data, run.working, lanes.panel[-1:])
+    t = low = low_slope = enough = 0.0
+    high, high_slope = 1.0, math.inf
+    for attempt in range(_SEARCH_STEPS + 1):
+        copy(origin, eta)
+        add_multiple(eta, t, change)
+        value = evaluate(loss, eta, score, 0)
+        slope = _penalty_slope(lanes.pieces[b], coef, direction, t) + dot(score, change)
+        slope = slope if abs(value + slope) < math.inf else math.inf
+        if low == high:
+            break
+        if slope < 0.0:
+            low, low_slope = t, slope
+        else:
+            high, high_slope = t, slope
+        if abs(slope) <= enough or low == high:
+            break
+        if attempt == 0:
+            t, enough = 1.0, -0.01 * slope
+        elif high - low < 1e-9 * high or attempt >= _SEARCH_STEPS - 1:
+            if high_slope == math.inf:  # at the edge of the link's domain: stay clear of it
+                lanes.info[b].steps += run.max_steps if low < 1e-8 else 0
+                low = 0.0 if low < 1e-8 else 0.9 * low
+            t = high = low
+        else:
+            share = low_slope / (low_slope - high_slope) if attempt % 2 else 0.5
+            t = low + (high - low) * (share if share > 0.01 else 0.01)
+    add_multiple(coef, t, direction)
+    if value < math.inf:
+        lanes.info[b].loss = value
+    else:  # so near the edge that rounding has crossed it
+        lanes.info[b].steps += run.max_steps
+
+
+@kernel
+def _propose(
+    run: Any, exact: bool, lanes: Lanes, model: QuadraticModel, first: int, last: int
+) -> None:
+    """Minimize the model of each running lane, into its trial point."""
+    k = run.working
+    chained = False
+    for b in range(first, last):
+        lane, trial = lanes.info[b], lanes.trial[b, :k]
+        if lane.foreseen:
+            forecast.start_descent(run, lanes, model, b, first)
+        elif chained and lane.steps == 0 and lane.status == RUNNING:
+            # Fresh lanes of a block share one model, so each starts where the last ended.
+            copy(lanes.trial[b - 1, :k], trial)
+        else:
+            copy(lanes.coef[b, :k], trial)
+            copy(lanes.gradient[b, :k], model.vectors[SLOPE])
+        chained = lane.steps == 0 and lane.status == RUNNING
+        if lane.status == RUNNING:
+            rough = 0.0 if exact else (0.01 if lane.foreseen else 0.05) * lane.violation
+            tol = rough if rough > 0.2 * lane.tol else 0.2 * lane.tol
+            shooting.minimize(model, lanes.pieces[b], trial, tol)
+            lane.steps += 1
+            lane.moved, lane.foreseen = True, False
+
+
+@kernel
+def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
+    """Accept each trial point that lowers the true objective, or fall back; then take gradients."""
+    k, settings = run.working, loss.settings[0]
+    combine(lanes.trial[first:last], columns.data, k, lanes.panel)
+    for b in range(first, last):
+        lane, pieces, eta = lanes.info[b], lanes.pieces[b], lanes.panel[b - first]
+        if lane.status != RUNNING:
+            continue
+        value = evaluate(loss, eta, lanes.score[b], 0)
+        before = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
+        after = value + total_penalty(pieces, lanes.trial[b, :k])
+        noise = 1e-14 * abs(before)
+        if after < math.inf and (after <= before + noise or settings.kind == SQUARED):
+            copy(lanes.trial[b, :k], lanes.coef[b])
+            lane.loss, run.damping = value, 1.0
+            continue
+        run.stale = True
+        curved = lane.mode == CURVED and is_concave(run)
+        overflowed = not dot(lanes.trial[b, :k], lanes.trial[b, :k]) < math.inf
+        if overflowed or (curved and run.kind != penalty.FOLDED):  # a jump has no downhill start
+            copy(lanes.coef[b, :k], lanes.trial[b])
+        _line_search(run, loss, columns, lanes, b, eta)
+        if curved and run.kind == penalty.POWER and lane.steps < _SHORTER_JUMPS:
+            run.damping *= 2.0  # its tangent never leaves zero, so try a shorter jump first
+        elif curved and not lane.loss + total_penalty(pieces, lanes.coef[b, :k]) < before - noise:
+            lane.mode = TANGENT  # which is convex, and so sure to lead downhill
+            lane.tangent_until = 0.1 * (
+                lane.violation if lane.violation < lane.tangent_until else lane.tangent_until
+            )
+    cross(lanes.score[first:last], columns.data, 0, run.watched, lanes.gradient[first:])
+
+
+@kernel
+def _measure(
+    run: Any, columns: Columns, specs: Array, lanes: Lanes, bound: Array, solo: bool
+) -> None:
+    """Update the violation and status of each running lane, or only up to the first."""
+    k, excess = run.working, lanes.excess[: run.watched]
+    for q in range(k, run.watched):
+        excess[q] = 0.0
+    for b in range(run.lanes):
+        lane, pieces, coef = lanes.info[b], lanes.pieces[b], lanes.coef[b, :k]
+        if lane.status != RUNNING:
+            continue
+        if lane.mode == CURVED and run.kind == penalty.POWER and lane.steps >= 2 * _SHORTER_JUMPS:
+            lane.mode, lane.tangent_until = TANGENT, 0.0  # enough jumping: settle on these columns
+        if lane.mode == TANGENT:
+            lane.mode = CURVED if lane.tol < lane.violation < lane.tangent_until else TANGENT
+            set_pieces(run, columns.order, specs, lane, pieces, coef, 0)
+        inside = violation_inside(pieces, coef, lanes.gradient[b], bound)
+        outside = violation_outside(run, columns, specs, lanes.gradient[b], lane.lam, excess)
+        lane.previous = lane.violation if outside < inside else math.inf
+        lane.violation = outside if outside > inside else inside
+        rounding, size = 0.0, 0
+        for j in range(run.built):
+            rounding += 1e-15 * bound[j] * abs(coef[j])
+            size += coef[j] != 0.0
+        met = lane.violation <= lane.tol or (lane.steps > 0 and lane.violation <= rounding)
+        if met and lane.loss < math.inf:
+            lane.status = CONVERGED
+        elif lane.loss < run.saturated:
+            end_path(lanes.info[b : run.lanes], SATURATED)
+        elif run.unshrunk and run.done + b and size > 1.3 * run.max_size + 10:
+            end_path(lanes.info[b : run.lanes], SKIPPED)  # running away, far past the path's end
+        elif lane.steps >= run.max_steps or math.isnan(lane.violation):
+            lane.status = UNCONVERGED
+        elif solo:
+            return
+
+
+@kernel
+def _running(run: Any, info: Array) -> tuple[int, int]:
+    """Return the range of lanes that holds all the running ones."""
+    first, last = 0, run.lanes
+    while first < last and info[first].status != RUNNING:
+        first += 1
+    while first < last and info[last - 1].status != RUNNING:
+        last -= 1
+    return first, last
+
+
+@kernel
+def _is_slow(run: Any, info: Array, n: int) -> bool:
+    """Whether a new Hessian would save more work than it costs."""
+    steps_saved = 0.0
+    for b in range(len(info)):
+        lane = info[b]
+        if lane.status == RUNNING and lane.previous < math.inf:
+            rate = lane.violation / lane.previous
+            to_go = math.log(lane.tol / lane.violation) / math.log(rate) if rate < 0.95 else 1e9
+            steps_saved += to_go - 2.0 if to_go > 2.0 else 0.0
+    return steps_saved > _hessian_price(run, n, len(info))
+
+
+@kernel
+def _hessian_price(run: Any, n: int, lanes: int) -> float:
+    """Return what a new Hessian costs, in steps of one lane when this many run together."""
+    k = run.working
+    step = n * (2.0 * (k + run.watched) + 100.0) * (3.0 if lanes == 1 else 1.0) + 40 * k * k
+    return 2.0 * n * (k * k + 30.0 * k) / step
+
+
+@kernel
+def _is_worth_renewing(run: Any, lane: Any, n: int) -> bool:
+    """Whether to start new values of lam with a new Hessian."""
+    if lane.steps > 0:
+        return False
+    if run.remembered >= PAST:  # then it is built near the solutions, and saves several steps
+        return run.effort > 2 and _hessian_price(run, n, run.lanes) < 3.5 * run.lanes
+    return run.lanes == 1 and n * run.working * run.working < _CHEAP_HESSIAN
+
+
+@kernel
+def _check_all_columns(run: Any, columns: Columns, specs: Array, lanes: Lanes) -> bool:
+    """Take the gradient of the unwatched columns; return whether some lane must run again."""
+    p, again = len(columns.data), False
+    first, last = 0, run.lanes
+    while first < last and not lanes.info[first].moved:
+        first += 1
+    while first < last and not lanes.info[last - 1].moved:
+        last -= 1
+    if run.watched == p:
+        return False
+    if first < last:
+        cross(lanes.score[first:last], columns.data, run.watched, p, lanes.gradient[first:])
+    for q in range(run.watched, p):
+        lanes.excess[q] = 0.0
+    for b in range(run.lanes):
+        lane = lanes.info[b]
+        lane.moved = False
+        worst = violation_outside(run, columns, specs, lanes.gradient[b], lane.lam, lanes.excess)
+        if lane.status == CONVERGED and worst > lane.violation:
+            lane.violation = worst
+            if worst > lane.tol:
+                lane.status, again = RUNNING, True
+    watch(run, columns, lanes.gradient, lanes.excess)
+    return again
+
+
+@kernel
+def solve(
+    run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: QuadraticModel
+) -> None:
+    """Step the running lanes until each meets the KKT conditions of all columns, or gives up."""
+    settings, n = loss.settings[0], columns.data.shape[1]
+    softness, built_before = 0.1, run.hessians
+    # A bridge's jumps are safe only on the quadratic that lies above a robust loss.
+    careful = run.kind == penalty.POWER and (settings.kind == HUBER or settings.kind == LAD)
+    run.stale = (
+        run.stale
+        or careful
+        or (settings.kind != SQUARED and _is_worth_renewing(run, lanes.info[0], n))
+    )
+    while not (run.full or run.interrupted):
+        # Lanes too unlike to share a Hessian, as near separation, take turns.
+        solo = run.hessians > built_before + _SHARED_HESSIANS
+        if solo and run.kind != penalty.POWER:  # a bridge admits columns on suspicion
+            evict(run, columns, specs, lanes, model)
+        _measure(run, columns, specs, lanes, model.vectors[BOUND], solo)
+        first, last = _running(run, lanes.info)
+        if first == last:
+            if _check_all_columns(run, columns, specs, lanes):
+                continue
+            break
+        last = first + 1 if solo else last
+        known = run.working
+        forecast.foresee(run, columns, specs, lanes, model, first, last)
+        admit(run, columns, specs, lanes.gradient, lanes.excess, lanes.coef.shape[1])
+        for b in range(run.lanes):
+            set_pieces(
+                run, columns.order, specs, lanes.info[b], lanes.pieces[b], lanes.coef[b], known
+            )
+        if settings.kind != SQUARED and _is_slow(run, lanes.info[first:last], n):
+            run.stale = True
+            softness = 0.1 * softness + 1e-9
+        settings.softness = 1.0 if careful and lanes.info[0].mode == CURVED else softness
+        _update_hessian(run, loss, columns, specs, lanes, model, (first + last) // 2)
+        _propose(run, settings.kind == SQUARED, lanes, model, first, last)
+        _move(run, loss, columns, lanes, first, last)

@@ -1,0 +1,153 @@
+"""Measure the KKT conditions, and move the columns that break them into the working set."""
+
+import math
+from typing import Any
+
+from penreg._compile import entry, kernel, loop_kernel
+from penreg._typing import Array
+from penreg.penalties import kernels as penalty
+from penreg.solvers.compiled.references import refer
+from penreg.solvers.compiled.shooting import BOUND, QuadraticModel, excess_at_zero, norm
+from penreg.solvers.compiled.state import Columns, Lanes
+
+
+@loop_kernel
+def _swap(columns: Columns, gradient: Array, excess: Array, q: int, r: int) -> None:
+    if q == r:
+        return
+    first, second, order = columns.data[q], columns.data[r], columns.order
+    for i in range(len(first)):
+        first[i], second[i] = second[i], first[i]
+    for b in range(len(gradient)):
+        gradient[b, q], gradient[b, r] = gradient[b, r], gradient[b, q]
+    excess[q], excess[r] = excess[r], excess[q]
+    order[q], order[r] = order[r], order[q]
+    columns.position[order[q]] = q
+    columns.position[order[r]] = r
+
+
+@entry
+def seat(columns: Columns, wanted: Array, gradient: Array, excess: Array) -> None:
+    """Put the `wanted` columns first, in that order."""
+    for q in range(len(wanted)):
+        _swap(refer(columns), gradient, excess, q, columns.position[wanted[q]])
+
+
+@kernel
+def violation_inside(pieces: Array, coef: Array, gradient: Array, bound: Array) -> float:
+    """Return the largest KKT residual in the working set."""
+    worst, j = 0.0, 0
+    while j < len(coef):
+        piece = pieces[j]
+        size = norm(coef, j, piece.size)
+        if size == 0.0:
+            residual = excess_at_zero(piece, gradient, j, bound[j])
+        else:
+            rate = penalty.derivatives(piece, size)[0] / size + piece.ridge
+            residual = 0.0
+            for i in range(j, j + piece.size):
+                residual += (gradient[i] + rate * coef[i]) * (gradient[i] + rate * coef[i])
+            residual = math.sqrt(residual)
+        if residual > worst or math.isnan(residual):
+            worst = residual
+        j += piece.size
+    return worst
+
+
+@loop_kernel
+def violation_outside(
+    run: Any, columns: Columns, specs: Array, gradient: Array, lam: float, excess: Array
+) -> float:
+    """Return the largest KKT residual of the columns past the working set that `excess` covers.
+
+    Each one's own residual raises its entry in `excess`.
+    """
+    worst = 0.0
+    for q in range(run.working, len(excess)):
+        spec = specs[columns.order[q]]
+        score = abs(gradient[q]) if spec.sign == 0.0 else -spec.sign * gradient[q]
+        if spec.size > 1:
+            score, member = 0.0, spec.head
+            while member >= 0:
+                score += gradient[columns.position[member]] * gradient[columns.position[member]]
+                member = specs[member].next
+            score = math.sqrt(score)
+        level = lam * spec.weight if spec.weight < math.inf else math.inf
+        if run.kind == penalty.POWER:
+            level = penalty.power_barrier(level, run.low, run.curvature)
+        residual = score - level
+        excess[q] = residual if residual > excess[q] else excess[q]
+        worst = residual if residual > worst else worst
+    return worst
+
+
+@kernel
+def watch(run: Any, columns: Columns, gradient: Array, excess: Array) -> None:
+    """Add the columns of positive excess to the watched set, with as few swaps as can be."""
+    left, right = run.watched, len(excess) - 1
+    count = left
+    for q in range(left, len(excess)):
+        count += excess[q] > 0.0
+    if 3 * count > 2 * len(excess):
+        run.watched = len(excess)
+        return
+    for q in range(left, count):
+        if not excess[q] > 0.0:
+            while not excess[right] > 0.0:
+                right -= 1
+            _swap(columns, gradient, excess, q, right)
+    run.watched = count
+
+
+@kernel
+def admit(
+    run: Any, columns: Columns, specs: Array, gradient: Array, excess: Array, room: int
+) -> None:
+    """Move watched groups to the working set, largest excess first, and not too many at once."""
+    for _ in range(10 + run.working // 4):
+        best, largest = -1, 0.0
+        for q in range(run.working, run.watched):
+            if excess[q] > largest:
+                best, largest = q, excess[q]
+        if best < 0:
+            return
+        spec = specs[columns.order[best]]
+        if run.working + spec.size > room:
+            run.full = True
+            return
+        member = spec.head
+        while member >= 0:
+            _swap(columns, gradient, excess, run.working, columns.position[member])
+            run.working += 1
+            member = specs[member].next
+
+
+@kernel
+def evict(run: Any, columns: Columns, specs: Array, lanes: Lanes, model: QuadraticModel) -> None:
+    """Drop from the working set the groups that are zero in every lane, if they are many."""
+    coef, hessian, kept, bound = lanes.coef, model.hessian, model.active, model.vectors[BOUND]
+    if columns.data.shape[1] > 20 * run.working:  # long columns cost more to move than to keep
+        return
+    count = j = 0
+    while j < run.working:
+        spec = specs[columns.order[j]]
+        used = spec.weight == 0.0
+        for b in range(len(coef)):
+            used = used or norm(coef[b], j, spec.size) > 0.0
+        for i in range(j, j + spec.size * used):
+            kept[count] = i
+            count += 1
+        j += spec.size
+    if 0.8 * run.working < count + 10:
+        return
+    for a in range(count):
+        j = kept[a]
+        _swap(columns, lanes.gradient, lanes.excess, a, j)
+        bound[a] = bound[j]
+        for b in range(len(coef)):
+            coef[b, a], coef[b, j] = coef[b, j], coef[b, a]
+        for b in range(run.lanes):
+            lanes.pieces[b, a] = lanes.pieces[b, j]
+        for b in range(count):
+            hessian[a, b] = hessian[j, kept[b]]
+    run.working, run.built = count, count if run.built == run.working else 0

@@ -1,0 +1,245 @@
+"""A standardized problem with its loss: unpenalized fits, and checks of any fit."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from penreg._typing import Array
+from penreg.losses.base import Loss
+from penreg.losses.glm import GLMLoss
+from penreg.penalties.base import Form
+from penreg.penalties.kernels import SPEC
+from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED, Columns
+from penreg.solvers.path import (
+    KEPT_ZERO,
+    MAX_STEPS,
+    SMALL,
+    PathRequest,
+    Solution,
+    SolutionPath,
+    solve_path,
+)
+from penreg.solvers.standardized import StandardizedDesign
+
+#: A returned fit must meet the first KKT tolerance, and goes on to the second if it can.
+REQUIRED, AIM = 1e-8, 1e-12
+# An unconverged fit may be stuck so near the edge of its link's domain that rounding would cross
+# it. It is moved this share of the way to the start, which lies well inside.
+_RETREAT = 1e-11
+_SAMPLE_ROWS = 500  # for each column: enough for a Hessian good to a tenth
+
+
+class Surface(NamedTuple):
+    """What the driver descends on: the data, or a smaller stand-in with the same coefficients."""
+
+    columns: Columns
+    loss: Loss
+
+
+def quadratic_surface(hessian: Array, gradient: Array, value: float) -> Surface:
+    """Write `value + gradient @ b + b @ hessian @ b / 2` as least squares on at most p rows."""
+    root, pivots, rank, _ = lapack.dpstrf(hessian, lower=True)
+    root, pivots = np.tril(root[:, :rank]), pivots - 1
+    target = linalg.solve_triangular(root[:rank], -gradient[pivots[:rank]], lower=True)
+    data = np.empty(root.shape)
+    data[pivots] = math.sqrt(rank) * root
+    loss = GLMLoss(y=math.sqrt(rank) * target, weights=np.ones(rank))
+    loss.data.settings["constant"] = value - 0.5 * target @ target
+    return Surface(Columns.wrap(data), loss)
+
+
+def free_specs(count: int) -> Array:
+    """Return the rules of `count` unpenalized columns."""
+    specs = np.zeros(count, SPEC)
+    specs["size"], specs["head"], specs["next"] = 1, np.arange(count), -1
+    return specs
+
+
+def _solve_free(data: Array, loss: Loss, start: Array, tol: float) -> Solution:
+    """Fit all columns of `data` without a penalty."""
+    request = PathRequest(free_specs(len(data)), Form(), np.zeros(1), np.array([tol]), start)
+    return solve_path(Columns.wrap(data), loss, request).fit(0, len(data))
+
+
+def _descend_by_sample(data: Array, loss: Loss, start: Array, tol: float) -> Solution | None:
+    """Do the same on very tall data, with the start and the Hessian from a sample of the rows.
+
+    The gradient is that of all rows, so a fit that is returned is as good as any.
+    """
+    k, n = data.shape
+    if (stride := n // (_SAMPLE_ROWS * k)) < 8:
+        return None
+    part, sample = np.ascontiguousarray(data[:, ::stride]), loss.take(np.arange(0, n, stride))
+    if sample.defect():
+        return None
+    coef, last = _solve_free(part, sample, start, 100 * tol).coef, math.inf
+    with np.errstate(all="ignore"):
+        root, failed = lapack.dpotrf(sample.hessian(coef @ part, part))
+        while not failed:
+            value, score = loss.evaluate(coef @ data)
+            gradient = data @ score
+            violation = float(np.abs(gradient).max())
+            if not (math.isfinite(value) and violation < 0.5 * last):
+                break  # the sample is unlike the whole, as where it lacks a rare level
+            if violation <= tol:
+                return Solution(coef, value, violation)
+            coef, last = coef - lapack.dpotrs(root, gradient)[0], violation
+    return None
+
+
+class UnpenalizedFitter:
+    """A problem, and its loss with any nuisance value (alpha, robust scale) fixed."""
+
+    def __init__(self, design: StandardizedDesign, loss: Loss) -> None:
+        self.design, self.loss = design, loss
+        self.raw = Surface(design.columns, loss)
+        self._mles: dict[bytes, Solution] = {}
+        self.start = np.zeros(design.p)
+        level = 0.0 if design.intercept is None else loss.start()
+        if design.intercept is not None:
+            self.start[design.intercept] = level or KEPT_ZERO
+        self.start_eta = np.full(design.n, level)
+        self.start_loss, self.start_score = loss.evaluate(self.start_eta)
+        #: The natural size of a gradient.
+        self.reference = self._size_of(self.start_score)
+
+    def _size_of(self, score: Array) -> float:
+        return math.sqrt(self.loss.total * (score @ (score / self.loss.weights))) or 1.0
+
+    @cached_property
+    def surface(self) -> Surface:
+        """The fastest surface: tall least squares needs the data only through their Gram matrix."""
+        design = self.design
+        tall = design.n >= 2 * design.p and design.n * design.p > SMALL and design.p <= 1000
+        if not (self.loss.is_quadratic and tall):
+            return self.raw
+        value, score = self.loss.evaluate(np.zeros(design.n))
+        surface = quadratic_surface(design.gram, design.columns.correlate(score), value)
+        # A nearly perfect fit would lose its residual sum of squares to cancellation.
+        return surface if surface.loss.data.settings["constant"][0] > 1e-6 * value else self.raw
+
+    def predict(self, coef: Array) -> Array:
+        """Return the linear predictor."""
+        return self.design.columns.predict(coef)
+
+    def mle(self, columns: Array) -> Solution:
+        """Return `unpenalized(columns)`, which the pilot and the tuning rule share."""
+        key = columns.tobytes()
+        if key not in self._mles:
+            self._mles[key] = self.unpenalized(columns)
+        return self._mles[key]
+
+    def least_loss(self, columns: Array) -> float:
+        """Return the lowest loss that `columns` can reach, or 0 if it was not found.
+
+        That needs no rank and no check for separation, which are half of the work of `mle`.
+        """
+        if columns.tobytes() in self._mles or not self.loss.is_smooth:
+            fit = self.mle(columns)
+            return fit.loss if fit.converged else 0.0
+        data, start = self.design.front(columns), self.start[columns]
+        tol = 1e-6 * self.reference  # the loss errs by the square of this
+        found = _descend_by_sample(data, self.loss, start, tol)
+        fit = _solve_free(data, self.loss, start, tol) if found is None else found
+        return fit.loss if fit.violation <= tol else 0.0
+
+    def unpenalized(
+        self,
+        columns: Array,
+        start: Array | None = None,
+        max_steps: int | None = None,
+        tol: float | None = None,
+    ) -> Solution:
+        """Fit `columns` without a penalty, leaving out those that earlier ones span."""
+        intercept = self.design.intercept
+        columns = columns[np.argsort(columns != intercept, kind="stable")]
+        basis, coef = self.design.basis(columns), np.zeros(self.design.p)
+        kept, data = basis.columns, basis.data
+        if not len(kept):
+            return Solution(coef, self.loss.value(np.zeros(self.design.n)), aliased=columns)
+        first = basis.from_columns((self.start if start is None else start)[kept])
+        reference = self.reference
+        if not math.isfinite(self.start_loss):
+            first, reference = self._feasible_start(data)
+        tols = np.array([(tol or self.aim) * reference])
+        request = PathRequest(free_specs(len(kept)), Form(), np.zeros(1), tols, first)
+        request = request._replace(max_steps=max_steps or MAX_STEPS)
+        fit = solve_path(Columns.wrap(data), self.loss, request).fit(0, len(kept))
+        coef[kept] = basis.to_columns(fit.coef)
+        coef[kept[coef[kept] == 0]] = KEPT_ZERO
+        fit.coef, fit.aliased = coef, columns[~np.isin(columns, kept)]
+        self.judge(fit, (tol or REQUIRED) * reference)
+        fit.separated = self.diverging(fit, kept)
+        return fit
+
+    @property
+    def aim(self) -> float:
+        """The relative KKT residual that a returned fit aims at."""
+        return AIM if self.loss.is_smooth else 100 * AIM
+
+    def judge(self, fit: Solution, required: float) -> None:
+        """Set the status of a fit that aimed beyond the `required` KKT residual."""
+        if fit.violation <= required and self.loss.is_smooth:
+            fit.status = CONVERGED
+        elif not fit.violation <= 1e3 * required:  # no rounding explains this much
+            fit.status = UNCONVERGED
+        if fit.status == UNCONVERGED:
+            fit.coef += _RETREAT * (self.start - fit.coef)
+
+    def judge_path(self, fits: SolutionPath, required: float) -> None:
+        """Do the same for a path, where the driver's allowance for rounding may have been wide."""
+        if self.loss.is_smooth:
+            fits.status[(fits.status == CONVERGED) & ~(fits.violation <= required)] = UNCONVERGED
+        if (stuck := fits.status == UNCONVERGED).any():
+            fits.coef[stuck] += _RETREAT * (self.start[fits.columns] - fits.coef[stuck])
+
+    def _feasible_start(self, data: Array) -> tuple[Array, float]:
+        """Mimic an intercept where zero is outside the link's domain."""
+        first = np.linalg.lstsq(data.T, np.full(data.shape[1], self.loss.start()), rcond=None)[0]
+        value, score = self.loss.evaluate(first @ data)
+        if not math.isfinite(value):
+            raise ValueError(NO_START)
+        return first, self._size_of(score)
+
+    def diverging(self, fit: Solution, free: Array) -> Array:
+        """Return those of the unshrunk columns `free` whose estimates run to infinity.
+
+        Along such a direction the curvature vanishes, and Newton's step stays
+        long although the gradient is tiny.
+        """
+        level = self.loss.separation_level
+        if not level or not (free != self.design.intercept).any():
+            return free[:0]
+        eta, basis = self.predict(fit.coef), self.design.basis(free)
+        free, data = basis.columns, basis.data
+        if not (free != self.design.intercept).any():
+            return free[:0]
+        if self.loss.shift_invariant:
+            level *= self.loss.effective_nobs / self.loss.sample_size
+        information = self.loss.information(eta, data)
+        if not np.isfinite(information).all():  # the estimates have left the range of doubles
+            return np.sort(free[free != self.design.intercept])
+        gram = self.design.gram_of(free) if basis.back is None else self.loss.gram(data)
+        curvatures, directions = linalg.eigh(information, gram)
+        flat = curvatures < level
+        if fit.status == CONVERGED:
+            steps = (
+                directions.T @ (data @ self.loss.evaluate(eta)[1]) / np.maximum(curvatures, level)
+            )
+            for j in np.flatnonzero(~flat & (np.abs(steps) > 0.1 / math.sqrt(len(eta)))):
+                flat[j] = np.abs(steps[j] * (directions[:, j] @ data)).max() > 0.2
+        if not flat.any():
+            return free[:0]
+        share = np.linalg.norm(basis.to_columns(directions[:, flat].T), axis=0)
+        share *= free != self.design.intercept
+        return np.sort(free[share > 0.01 * share.max()])
+
+
+NO_START = (
+    "The null model lies outside the domain of this link, so the fit has no start. "
+    "Add an intercept, or use a link without bounds, such as log or logit."
+)

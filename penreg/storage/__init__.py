@@ -1,0 +1,1 @@
+"""Saved files: their keys, the archive and migrations."""
