@@ -1,12 +1,11 @@
 """Variable selection by penalized likelihood, from formulas, with standard errors."""
 
-from penreg import _state as _state  # registers what each object stores
-from penreg import datasets, exceptions, penalties, tuning
+from penreg import datasets, exceptions, penalties, results, tuning
 from penreg.models.cox import PenalizedCoxPH
 from penreg.models.glm import PenalizedGLM
 from penreg.models.rlm import PenalizedRLM
 from penreg.results.compare import compare
-from penreg.storage.states import load
+from penreg.results.results import load
 from penreg.storage.states import restore as _restore  # noqa: F401  (every pickle names it)
 
 __version__ = "0.1.0"
@@ -20,5 +19,6 @@ __all__ = [
     "exceptions",
     "load",
     "penalties",
+    "results",
     "tuning",
 ]

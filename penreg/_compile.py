@@ -1,251 +1,203 @@
-"""How kernels are compiled.
+"""How kernels are compiled and cached. They allocate nothing: callers hand them every array."""
 
-Kernels allocate nothing: their callers hand them every array. That lets numba
-drop reference counting, which halves the time to compile.
-"""
-
-import gc
+import os
 import sys
+import tempfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from types import BuiltinFunctionType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import compiler, event
-from numba.core.types import BaseFunction, unliteral
-
-from penreg._cache import keep_on_disk
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: The releases of numba on which the tests have run with `_shortcuts`.
+TESTED = ("0.68",)
+#: Ways to compile, each the fallback of the one before.
+SHORTCUTS, PLAIN, UNCACHED = range(3)
+_tested = ".".join(numba.__version__.split(".")[:2]) in TESTED
+mode = SHORTCUTS if _tested and not os.environ.get("PENREG_PLAIN_NUMBA") else PLAIN
+
+# Sums may be reordered, so that they vectorize. `math.isfinite` tests x - x, which may then
+# cancel: kernels write `abs(x) < math.inf`.
+_FAST, _STRICT = {"reassoc", "contract", "nsz"}, {"contract"}
+_SLOW_PARTS = {"follow_path": "the solver", "partial_likelihood": "the Cox likelihood"}
+_kernels: dict[int, tuple[Any, str]] = {}  # each one's dispatcher and role, by the dispatcher's id
+_entries: list["Entry"] = []
+
 
 def _fingerprint() -> str:
-    """Hash the sources of the rooms that hold kernels."""
-    package = Path(__file__).parent
-    digest = zlib.crc32(Path(__file__).read_bytes())
-    for room in ("losses", "matrices", "penalties", "solvers"):
-        for file in sorted((package / room).rglob("*.py")):
-            source = file.read_bytes()
-            if b"_compile import" in source or b"numba" in source:
-                digest = zlib.crc32(source, digest)
+    """Hash the sources that hold kernels: numba's cache misses edits to another file's callee."""
+    digest = 0
+    for file in sorted(Path(__file__).parent.rglob("*.py")):
+        if b"_compile import" in (source := file.read_bytes()) or b"import numba" in source:
+            digest = zlib.crc32(source, digest)
     return f"{digest:08x}"
 
 
 _FINGERPRINT = _fingerprint()
-# Kernels have no closures and give each variable one type, so these passes only take time.
-_IDLE_PASSES = ("inline_closure_likes", "inline_overloads", "reconstruct_ssa", "strip_phis")
-_PRIVATE_HOOKS = (
-    "_finalized",
-    "_final_module",
-    "_get_module_for_linking",
-    "_optimize_final_module",
-    "_optimize_functions",
-    "_verify_declare_only_symbols",
-)
 
 
-@contextmanager
-def _operators_typed_once() -> Iterator[None]:
-    """Remember the type of `a + b`, `x[i]` and the like, which numba works out at every use."""
-    owner: Any = BaseFunction
-    resolve, known = owner.get_call_type, {}
+def _dispatcher(function: Callable[..., Any], role: str, fastmath: set[str]) -> Any:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    if mode == SHORTCUTS and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        try:
+            from penreg import _shortcuts
 
-    def recall(function: Any, context: Any, args: Any, kws: Any) -> Any:
-        if kws or not isinstance(function.typing_key, BuiltinFunctionType):
-            return resolve(function, context, args, kws)
-        key = (function, context, *args)
-        if key not in known:
-            known[key] = resolve(function, context, args, kws)
-        return known[key]
-
-    owner.get_call_type = recall  # under numba's lock, so no other compilation sees it
-    try:
-        yield
-    finally:
-        owner.get_call_type = resolve
+            return _shortcuts.compile_lazily(function, role, options)
+        except Exception:
+            _fall_back()
+    return numba.njit(**options)(function)
 
 
-class _Entry(compiler.Compiler):
-    """Link a function with every kernel below it, in one step."""
-
-    def compile_extra(self, func: Any) -> Any:
-        with _operators_typed_once():
-            return super().compile_extra(func)
-
-    def define_pipelines(self) -> Any:
-        library = self.state.targetctx.codegen().create_library(f"penreg_{_FINGERPRINT}")
-        self.arrange(library)
-        self.state.library = library
-        pipelines = super().define_pipelines()
-        for pipeline in pipelines:
-            pipeline.passes = [p for p in pipeline.passes if p[0].name() not in _IDLE_PASSES]
-            pipeline.finalize()
-        return pipelines
-
-    def arrange(self, library: Any) -> None:
-        """Set up the library that will hold the function's code."""
-        link = library.add_linking_library
-
-        def link_all(callee: Any) -> None:
-            for each in _with_callees(callee):
-                link(each)
-
-        library.enable_object_caching()
-        library.add_linking_library = link_all
-
-
-class _Kernel(_Entry):
-    """Leave a function as LLVM IR, to be optimized once, inside the entry that uses it.
-
-    numba links, optimizes and generates each function, and does all that again
-    for every caller above it. Skipping it halves the time to compile.
-    """
-
-    #: Control flow gains nothing from unrolling, which takes most of LLVM's time.
-    attribute = "optsize"
-
-    def arrange(self, library: Any) -> None:
-        """Make the library record its callees, and emit no machine code."""
-        add_ir_module = library.add_ir_module
-
-        def add_marked(module: Any) -> None:
-            for function in module.functions:
-                if not function.is_declaration and not function.attributes:
-                    function.attributes.add(self.attribute)
-            add_ir_module(module)
-
-        def keep_for_linking() -> None:
-            library._finalized = True
-            library._get_module_for_linking()
-            library._finalized = False
-            for function in library._final_module.functions:
-                if not function.is_declaration:
-                    function.linkage = "available_externally"
-
-        library.add_ir_module = add_marked
-        if all(hasattr(library, name) for name in _PRIVATE_HOOKS):  # else compile the slow way
-            library.callees = []
-            library.add_linking_library = library.callees.append
-            library._optimize_final_module = keep_for_linking
-            library._optimize_functions = library._verify_declare_only_symbols = lambda *_: None
-
-
-class _Loop(_Kernel):
-    attribute = "noinline"  # or it would take on its caller's optimization for size
-
-
-class _Inlined(_Kernel):
-    attribute = "alwaysinline"
-
-
-def _with_callees(library: Any) -> list[Any]:
-    """List a library and those below it, callers first: the linker drops what is not yet called."""
-    order: list[Any] = []
-
-    def visit(current: Any) -> None:
-        if current not in order:
-            for callee in getattr(current, "callees", ()):
-                visit(callee)
-            order.append(current)
-
-    visit(library)
-    return order[::-1]
-
-
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    # Sums may be reordered, so that they vectorize. `math.isfinite` tests x - x, which may then
-    # cancel: kernels write `abs(x) < math.inf`.
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-    "_nrt": False,
-}
-
-
-def kernel(function: F, **options: Any) -> F:
+def kernel(function: F, role: str = "kernel", fastmath: set[str] = _FAST) -> F:
     """Compile a function that only compiled code calls."""
-    defaults: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _Kernel}
-    compiled = numba.njit(**(defaults | options))(function)
-    if hasattr(compiled, "get_call_template"):
-        # Left alone, numba compiles a callee once more for each constant passed to it.
-        template = compiled.get_call_template
-        compiled.get_call_template = lambda args, kws: template([*map(unliteral, args)], kws)
-    return compiled
+    compiled = _dispatcher(function, role, fastmath)
+    _kernels[id(compiled)] = compiled, role
+    return cast(F, compiled)
 
 
 def loop_kernel(function: F) -> F:
     """Compile a kernel whose loops must be fast."""
-    return kernel(function, pipeline_class=_Loop)
+    return kernel(function, "loop")
 
 
 def strict_kernel(function: F) -> F:
     """Compile a loop kernel whose order of arithmetic matters."""
-    return kernel(function, fastmath={"contract"}, pipeline_class=_Loop)
+    return kernel(function, "loop", _STRICT)
 
 
 def inlined_kernel(function: F) -> F:
     """Compile a strict kernel into its callers, so that their loops over it vectorize."""
-    return kernel(function, fastmath={"contract"}, pipeline_class=_Inlined)
+    return kernel(function, "inlined", _STRICT)
 
 
-def entry(function: F) -> F:
-    """Compile a function, or a kernel, that Python calls; and cache it on disk."""
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return _Disabled()  # type: ignore[return-value]
-    fastmath = getattr(function, "targetoptions", _OPTIONS)["fastmath"]
-    options: dict[str, Any] = _OPTIONS | {"fastmath": fastmath, "pipeline_class": _Entry}
-    function = getattr(function, "py_func", function)
-    # numba's cache misses edits to a callee in another file; it does see the name.
-    function.__qualname__ += f"_{_FINGERPRINT}"
-    compiled = numba.njit(**options)(function)
-    keep_on_disk(compiled)
-    return compiled
+class Entry:
+    """A function, or a kernel, that Python calls. It compiles on first use, into a disk cache."""
 
+    def __init__(self, function: Any) -> None:
+        self._fastmath = getattr(function, "targetoptions", {}).get("fastmath", _FAST)
+        self.function = getattr(function, "py_func", function)
+        self.compiled: Any = None
+        self._addresses: dict[int, int] = {}
+        _entries.append(self)
 
-class _Disabled:
-    """Stands for an entry where nothing is compiled. Kernels pass pointers, which Python cannot."""
+    def __call__(self, *arguments: Any) -> Any:
+        """Run the compiled function."""
+        return self.ready_for(*arguments)(*arguments)
 
-    def __call__(self, *arguments: Any) -> None:
-        raise RuntimeError(
-            "penreg's solver must be compiled, but NUMBA_DISABLE_JIT is set. Unset that "
-            "variable, and start Python again."
+    def ready_for(self, *arguments: Any) -> Any:
+        """Return the dispatcher, compiled for such arguments if this is its first use."""
+        return self.compiled or self._compile(tuple(map(numba.typeof, arguments)))
+
+    def address(self, types: tuple[Any, ...]) -> int:
+        """Return where compiled code can call the function with arguments of these types."""
+        if id(types) not in self._addresses:  # numba's types are slow to hash
+            overload = self._compile(types).overloads[types]
+            name = overload.fndesc.llvm_func_name
+            self._addresses[id(types)] = overload.library.get_pointer_to_function(name)
+            _addressed.append(overload)
+        return self._addresses[id(types)]
+
+    def _compile(self, types: tuple[Any, ...]) -> Any:
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            raise RuntimeError(
+                "penreg's solver must be compiled, but NUMBA_DISABLE_JIT is set. Unset that "
+                "variable, and start Python again."
+            )
+        while True:
+            try:
+                compiled = self.compiled or self._cached()
+                with event.install_listener("numba:compile", _Notice(compiled)):
+                    compiled.compile(types)
+            except Exception:
+                if mode == UNCACHED:
+                    raise
+                _fall_back()
+            else:
+                self.compiled = compiled
+                return compiled
+
+    def _cached(self) -> Any:
+        self.function.__qualname__ = f"{self.function.__name__}_{_FINGERPRINT}_{mode}"
+        compiled, config = (
+            _dispatcher(self.function, "entry", self._fastmath),
+            cast(Any, numba.config),
         )
+        if (
+            mode == UNCACHED
+            or (folder := next(filter(_is_writable, cache_folders()), None)) is None
+        ):
+            return compiled
+        before, config.CACHE_DIR = config.CACHE_DIR, folder
+        try:
+            if mode == SHORTCUTS:
+                compiled._cache = sys.modules["penreg._shortcuts"].Cache(self.function)
+            else:
+                compiled.enable_caching()
+        finally:
+            config.CACHE_DIR = before
+        return compiled
 
-    compile = __call__
+
+entry = Entry
+_addressed: list[Any] = []  # keeps code alive whose address was handed out
 
 
-class _Watcher(event.Listener):
-    """Say why the first fit takes a while, and pause garbage collection, a tenth of that time."""
+def _fall_back() -> None:
+    """Go on to the next way to compile, with new dispatchers in every module of kernels."""
+    global mode
+    mode += 1
+    old = list(_kernels.values())
+    _kernels.clear()
+    new = {id(k): kernel(k.py_func, role, k.targetoptions["fastmath"]) for k, role in old}
+    for function in [k.py_func for k, _ in old] + [each.function for each in _entries]:
+        names = function.__globals__
+        names.update({name: new[id(value)] for name, value in names.items() if id(value) in new})
+    for each in _entries:
+        each.compiled = None
 
-    paused = False
+
+def cache_folders() -> list[str]:
+    """List the folders for compiled code, the best first.
+
+    The package's own is none of them: files there outlive an uninstall, and leave a folder that
+    still imports. Nor is a temporary one, where another user could plant code.
+    """
+    own = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME", "")
+    if not os.path.isabs(own):
+        own = os.path.expanduser("~/Library/Caches" if sys.platform == "darwin" else "~/.cache")
+    roots = (own, os.path.join(sys.prefix, "var", "cache"))
+    folders = [os.path.join(root, "penreg") for root in roots if os.path.isabs(root)]
+    given = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    return [os.path.abspath(given), *folders] if given else folders
+
+
+def _is_writable(folder: str) -> bool:
+    with suppress(OSError):
+        os.makedirs(folder, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            return True
+    return False
+
+
+class _Notice(event.Listener):
+    """Say why the first fit takes a while."""
+
+    def __init__(self, compiled: Any) -> None:
+        self.compiled, self.part = compiled, _SLOW_PARTS.get(compiled.py_func.__name__)
 
     def on_start(self, event: Any) -> None:
-        if part := _slow_part(event):
-            if is_interactive():
-                print(f"penreg: compiling {part}, once for this install...", file=sys.stderr)
-            self.paused = gc.isenabled()
-            gc.disable()
+        if self.part and event.data["dispatcher"] is self.compiled and is_interactive():
+            print(f"penreg: compiling {self.part}, once for this install...", file=sys.stderr)
 
     def on_end(self, event: Any) -> None:
-        if _slow_part(event) and self.paused:
-            gc.enable()
-
-
-def _slow_part(event: Any) -> str | None:
-    """Name what is being compiled, if it takes more than a second."""
-    name, _, mark = getattr(event.data["dispatcher"], "__qualname__", "").rpartition("_")
-    parts = {"follow_path": "the solver", "partial_likelihood": "the Cox likelihood"}
-    return parts.get(name) if mark == _FINGERPRINT else None
+        pass
 
 
 def is_interactive() -> bool:
     """Whether a person is watching, at a terminal or in a notebook."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-
-
-event.register("numba:compile", _Watcher())

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from penreg._messages import choose
 
 
@@ -70,3 +72,10 @@ def argument_for(word: Any) -> str | None:
     if re.fullmatch("(lambda|lam|cv)?(1|one)se", letters):
         return 'tune=penreg.tuning.CV(rule="1se")'
     return 'tune="cv"' if re.fullmatch("(lambda|lam|cv)?min|crossvalidation", letters) else None
+
+
+def flag(name: str, value: object) -> bool:
+    """Return an argument that must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

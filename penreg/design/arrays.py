@@ -9,9 +9,8 @@ import pandas as pd
 
 from penreg._messages import choose
 from penreg._typing import Array
-from penreg.design import response
+from penreg.design import response, scanning
 from penreg.design import rows as per_row
-from penreg.design import scanning
 from penreg.design.encoder import Encoder
 from penreg.design.result import Design
 from penreg.design.tables.alignment import Selection

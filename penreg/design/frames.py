@@ -8,9 +8,8 @@ import numpy as np
 
 from penreg._messages import choose, listing
 from penreg._typing import Array
-from penreg.design import response
+from penreg.design import response, scanning
 from penreg.design import rows as per_row
-from penreg.design import scanning
 from penreg.design.encoder import Encoder, Factor
 from penreg.design.formula import column_types, leakage, parser
 from penreg.design.formula.expressions import Evaluation, Expression, bind

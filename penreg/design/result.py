@@ -1,5 +1,6 @@
 """What a model gets from a formula or from arrays."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -70,6 +71,26 @@ class Design:
     def index(self) -> pd.Index:
         """Labels of the rows kept, or their positions if the input had no labels."""
         return self._selection.index
+
+    @cached_property
+    def margins(self) -> list[tuple[int, int]]:
+        """Pairs of terms, by position, of which the second has all factors of the first."""
+        sources, blocks = self.encoder.sources, {b.start: b for b in self.encoder.blocks}
+        if sources is None:
+            return []
+        places = {}
+        for place, columns in enumerate(self.terms.values()):
+            keys = [
+                key for j in columns for key in (blocks[j].keys if j in blocks else [sources[j]])
+            ]
+            places[frozenset(keys) - {None}] = place
+        return [
+            (places[frozenset(part)], place)
+            for factors, place in places.items()
+            for count in range(1, len(factors))
+            for part in itertools.combinations(factors, count)
+            if frozenset(part) in places
+        ]
 
     def without(self, weightless: Array) -> "Design":
         """Drop the marked rows, and count them as rows of weight 0."""

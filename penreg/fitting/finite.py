@@ -9,8 +9,8 @@ from penreg._typing import Array
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
 from penreg.solvers.firth import Firth
 from penreg.solvers.linear import reduce_ridge
-from penreg.solvers.path import KEPT_ZERO, Solution
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution
 from penreg.solvers.unpenalized import REQUIRED
 
 # A finite coefficient has run away if it is over twice Firth's, and the excess alone moves the
@@ -21,13 +21,13 @@ _RUNAWAY = 3.0
 def firth_fit(problem: PenalizedProblem, fit: Solution) -> Solution:
     """Return Firth's estimates on the columns of `fit`. Of its penalty, only a ridge part stays."""
     fitter, design, loss = problem.fitter, problem.design, problem.loss
-    kept, coef = design.kept(fit.coef), np.zeros(design.p)
+    kept, coef = design.layout.kept(fit), np.zeros(design.p)
     if not len(kept):
         return replace(fit, firth=True)
     dispersion = _dispersion(problem, fit)
     if fit.lam > 0 and problem.has_ridge:
         ridge = fit.lam * problem.specs(fit.shape)["ridge"][kept]
-        data, ridge, restore = reduce_ridge(design.front(kept), ridge)
+        data, ridge, restore = reduce_ridge(design.matrix.block(kept), ridge)
     else:
         basis = design.basis(kept)
         kept, data, restore = basis.columns, basis.data, basis.to_columns
@@ -35,9 +35,10 @@ def firth_fit(problem: PenalizedProblem, fit: Solution) -> Solution:
     start = np.linalg.lstsq(data.T, fitter.start_eta, rcond=None)[0]
     found, violation = Firth(loss, data, ridge, dispersion).solve(start, 1e-11 * fitter.reference)
     value, coef[kept] = loss.value(found @ data), restore(found)
-    coef[kept[coef[kept] == 0]] = KEPT_ZERO
     status = CONVERGED if violation <= REQUIRED * fitter.reference else UNCONVERGED
-    return replace(fit, coef=coef, loss=value, violation=violation, status=status, firth=True)
+    return replace(
+        fit, coef=coef, free=kept, loss=value, violation=violation, status=status, firth=True
+    )
 
 
 def _dispersion(problem: PenalizedProblem, fit: Solution) -> float:
@@ -45,7 +46,7 @@ def _dispersion(problem: PenalizedProblem, fit: Solution) -> float:
     loss = problem.loss
     if not loss.needs_dispersion:
         return problem.scale or 1.0
-    own = loss.dispersion(problem.fitter.predict(fit.coef), int(np.count_nonzero(fit.coef)))
+    own = loss.dispersion(problem.fitter.predict(fit.coef), fit.size)
     null = loss.dispersion(problem.fitter.start_eta, 1)
     return own if own > 1e-3 * null else null
 
@@ -53,10 +54,10 @@ def _dispersion(problem: PenalizedProblem, fit: Solution) -> float:
 def runaway(problem: PenalizedProblem, fit: Solution) -> tuple[Solution, Array]:
     """Return Firth's fit and the columns whose finite estimates are far beyond it, if any are."""
     design, loss, none = problem.design, problem.loss, np.empty(0, int)
-    kept = design.kept(fit.coef)
+    kept = design.layout.kept(fit)
     if not (loss.separation_level and (kept != design.intercept).any()):
         return fit, none
-    data = design.front(kept)
+    data = design.matrix.block(kept)
     ranges = np.ptp(data, axis=1)
     if (np.abs(fit.coef[kept]) * ranges).max() < _RUNAWAY:
         return fit, none

@@ -10,14 +10,13 @@ import numpy as np
 from penreg._typing import Array
 from penreg.fitting.finite import firth_fit, runaway
 from penreg.fitting.search import single, tune
-from penreg.losses.base import Deviance
-from penreg.losses.glm import GLMLoss
-from penreg.losses.robust import RobustLoss
-from penreg.penalties import TLP, Lasso, Ridge
-from penreg.solvers.path import Solution
-from penreg.solvers.problem import PenalizedProblem
+from penreg.losses.base import Loss, PilotFit
+from penreg.penalties import TLP, Lasso, Penalty, Ridge
+from penreg.solvers.problem import PenalizedProblem, PilotValues
+from penreg.solvers.solutions import Solution
 from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.solvers.unpenalized import UnpenalizedFitter
+from penreg.tuning.base import Rule
 from penreg.tuning.criteria import EBIC, exact_loss
 from penreg.tuning.cross_validation import CV
 
@@ -27,13 +26,9 @@ _ILL_CONDITIONED = 1e6  # of the standardized information
 
 def plain_lasso(fitter: UnpenalizedFitter, weights: Array) -> PenalizedProblem:
     """Return the standardized lasso on the same columns, which needs no pilot of its own."""
-    loss = fitter.loss
-    quasi = isinstance(loss, GLMLoss) and loss.quasi
-    deviance = Deviance(loss.nobs, True, 0.0) if quasi else loss.deviance(None)
-    weights = np.where((weights > 0) & (weights < math.inf), 1.0, weights)
-    problem = PenalizedProblem(fitter, Lasso(), weights, deviance)
-    problem.repeat = partial(_plain_lasso_on, loss.nuisance(), weights, fitter.design.groups)
-    return problem
+    return PenalizedProblem(
+        fitter, Lasso(), np.where((weights > 0) & (weights < math.inf), 1.0, weights)
+    )
 
 
 def _plain_lasso_on(
@@ -50,8 +45,6 @@ class Pilot:
     def __init__(self, fitter: UnpenalizedFitter, weights: Array, unpenalized: bool) -> None:
         """With `unpenalized`, take that fit however many columns there are."""
         self.fitter, self.weights, self.unpenalized = fitter, weights, unpenalized
-        #: The robust scale came out as zero, and a tiny one stands in.
-        self.zero_scale = False
 
     @cached_property
     def problem(self) -> PenalizedProblem:
@@ -78,33 +71,54 @@ class Pilot:
     def dispersion(self) -> float:
         """The pilot's dispersion, kept positive when it fits exactly."""
         loss = self.fitter.loss
-        found = loss.dispersion(self.eta, int(np.count_nonzero(self.fit.coef)))
+        found = loss.dispersion(self.eta, self.fit.size)
         least = 2 * loss.total / loss.nobs * max(exact_loss(self.problem), 1e-300)
         return found if found > least else least
 
-    def model_dispersion(self) -> float:
-        """Return the dispersion that the model itself implies: 1 where it has none."""
-        return self.dispersion if self.fitter.loss.needs_dispersion else 1.0
+    def values(self, rule: Rule) -> PilotValues | None:
+        """Return what `rule` needs of the pilot, if anything."""
+        if not rule.needs_pilot:
+            return None
+        return PilotValues(
+            self.dispersion if self.fitter.loss.needs_dispersion else 1.0, self.fit.size
+        )
 
-    def tau_unit(self, scale: float | None) -> float:
+    def noise_level(self, scale: float | None) -> float:
         """Return the noise level of a standardized coefficient, where coefficients have units."""
         loss = self.fitter.loss
-        if isinstance(loss, RobustLoss):
-            return loss.scale or 1.0
+        if loss.noise_level is not None:
+            return loss.noise_level
         if not loss.needs_dispersion:
             return 1.0
         eta = self.fitter.start_eta if loss.is_quadratic else self.eta
         weight = float(loss.curvature(eta).sum()) * loss.total / loss.nobs
         return math.sqrt((scale or self.dispersion) / weight)
 
-    def initial(self, source: str) -> tuple[Array, str, Array]:
-        """Return an adaptive penalty's initial estimate, its source, and any separated columns."""
+    def initial(self, penalty: Penalty) -> dict[str, Any]:
+        """Return the fields of a problem that hold an adaptive penalty's initial estimate."""
+        source = getattr(penalty, "initial", "auto")
+        if not isinstance(source, str):
+            coef = self.fitter.design.standardize_slopes(np.array(source))
+            return {"initial": coef, "initial_source": "given"}
+        coef, source, separated = self._initial(source)
+        alerts = {"initial separated": separated} if len(separated) else {}
+        return {"initial": coef, "initial_source": source, "alerts": alerts}
+
+    def _initial(self, source: str) -> tuple[Array, str, Array]:
+        """Return an initial estimate, its source, and any separated columns."""
         problem, separated = self.problem, np.empty(0, int)
         if source == "lasso" or (source == "auto" and problem.is_wide):
             sample = problem.design.sample.by_units()
             labels = sample.clusters
             units = int(sample.loss.nobs) if labels is None else len(np.unique(labels))
-            return tune(problem, CV(min(10, max(units, 2))), None).fit.coef, "lasso", separated
+            in_fold = partial(
+                _plain_lasso_on, problem.loss.nuisance(), problem.weights, problem.design.groups
+            )
+            return (
+                tune(problem, CV(min(10, max(units, 2))), None, in_fold=in_fold).fit.coef,
+                "lasso",
+                separated,
+            )
         if source != "ridge":
             mle = problem.mle
             if source == "mle" and mle is None:
@@ -133,40 +147,29 @@ class Pilot:
 
 def fix_nuisance(design: StandardizedDesign, weights: Array, unpenalized: bool) -> Pilot:
     """Return a pilot whose loss has its alpha or robust scale estimated, if it lacked one."""
-    loss = design.loss
-    pilot_of = lambda loss: Pilot(UnpenalizedFitter(design, loss), weights, unpenalized)  # noqa: E731
-    if isinstance(loss, RobustLoss) and loss.lacks_nuisance:
-        lad = loss.as_lad()
-        spread = lad.scale or 1.0
-        for _ in range(2):  # the first scale sets LAD's tolerances, so it must be about right
-            pilot = pilot_of(lad)
-            scale = lad.residual_scale(pilot.eta, int(np.count_nonzero(pilot.fit.coef)))
-            if not 0 < scale < 1e-3 * spread:
-                break
-            lad = replace(lad, scale=scale)
-        pilot = pilot_of(replace(loss, scale=scale or 1e-6 * spread))
-        pilot.zero_scale = scale == 0
-        return pilot
-    if isinstance(loss, GLMLoss) and loss.lacks_nuisance:
-        loss = null = loss.with_best_alpha(np.full(design.n, loss.start()))
-        for turn in range(100):
-            pilot, alpha = pilot_of(loss), loss.shape or 0.0
-            loss = loss.with_best_alpha(pilot.eta)
-            # A tuned lasso jumps with alpha, so it cannot be iterated to a fixed point.
-            if math.isclose(loss.shape or 0.0, alpha, rel_tol=1e-9) or (
-                pilot.fit.lam and turn == 2
-            ):
-                break
-        if not unpenalized and pilot.problem.n_penalized:
-            # The pilot's alpha is too small and the null model's too large; either can stick.
-            ends = (_alpha_of_selection(design, weights, start) for start in (loss, null))
-            loss = min(ends, key=lambda end: end[0])[1]
+
+    def pilot_of(loss: Loss) -> Pilot:
+        return Pilot(UnpenalizedFitter(design, loss), weights, unpenalized)
+
+    def fit(loss: Loss) -> PilotFit:
+        pilot = pilot_of(loss)
+        return PilotFit(pilot.eta, pilot.fit.size, bool(pilot.fit.lam))
+
+    if not design.loss.lacks_nuisance:
+        return pilot_of(design.loss)
+    loss = design.loss.with_nuisance(fit)
+    selects = not unpenalized and ((weights > 0) & (weights < math.inf)).any()
+    if selects and loss.nuisance_follows_selection:
+        # The pilot's alpha is too small and the null model's too large; either can stick.
+        null = loss.reestimated(np.full(design.n, loss.start()))
+        ends = (_nuisance_of_selection(design, weights, start) for start in (loss, null))
+        loss = min(ends, key=lambda end: end[0])[1]
     return pilot_of(loss)
 
 
-def _alpha_of_selection(
-    design: StandardizedDesign, weights: Array, loss: GLMLoss
-) -> tuple[float, GLMLoss]:
+def _nuisance_of_selection(
+    design: StandardizedDesign, weights: Array, loss: Loss
+) -> tuple[float, Loss]:
     """Select by the default TLP and estimate alpha on those columns, in turns, until they stay.
 
     Returns that model's score, and the loss with its alpha.
@@ -174,16 +177,16 @@ def _alpha_of_selection(
     seen: set[bytes] = set()
     rule = EBIC("auto")
     while True:
-        problem = plain_lasso(UnpenalizedFitter(design, loss), weights)
-        problem.penalty = TLP().with_default_tau(1.0)
-        fit = tune(problem, rule, None).fit
-        kept = np.flatnonzero(fit.coef)
+        problem = replace(
+            plain_lasso(UnpenalizedFitter(design, loss), weights), penalty=TLP().in_unit(1.0)
+        )
+        kept = tune(problem, rule, None).fit.support
         if kept.tobytes() in seen or len(seen) == _MOST_SELECTIONS:
             least = problem.fitter.unpenalized(kept).loss
             return float(rule.score(problem, np.array(least), np.array(len(kept)))), loss
         seen.add(kept.tobytes())
         for _ in range(100):
-            fitter, alpha = UnpenalizedFitter(design, loss), loss.shape or 0.0
-            loss = loss.with_best_alpha(fitter.predict(fitter.unpenalized(kept).coef))
-            if math.isclose(loss.shape or 0.0, alpha, rel_tol=1e-9):
+            fitter, before = UnpenalizedFitter(design, loss), list(loss.nuisance().values())
+            loss = loss.reestimated(fitter.predict(fitter.unpenalized(kept).coef))
+            if np.allclose(list(loss.nuisance().values()), before, 1e-9, 0):
                 break

@@ -1,191 +1,136 @@
 """The whole procedure from data to a chosen fit, which folds and replicates repeat."""
 
+import copy
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.fitting import search
 from penreg.fitting.finite import firth_fit, made_finite
-from penreg.fitting.pilot import Pilot, fix_nuisance, plain_lasso
+from penreg.fitting.folds import InFold
+from penreg.fitting.options import FitOptions
+from penreg.fitting.pilot import fix_nuisance, plain_lasso
 from penreg.fitting.search import Choice, SolvedGrid
-from penreg.fitting.subsets import SubsetProblem, subset_problem
-from penreg.losses.base import Deviance
-from penreg.losses.glm import GLMLoss
-from penreg.penalties import TLP, Lasso, Penalty
+from penreg.fitting.subsets import BestSubset, Stepwise, SubsetProblem
+from penreg.penalties import Lasso
 from penreg.solvers.methods import problem_class
-from penreg.solvers.problem import N_LAM, PenalizedProblem, SolverOptions
+from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.standardized import Sample, StandardizedDesign
-from penreg.solvers.unpenalized import UnpenalizedFitter
+from penreg.tuning import Screen
 from penreg.tuning.base import Rule
-from penreg.tuning.criteria import BIC
-from penreg.tuning.screening import Screen
 from penreg.tuning.stepwise import ONLY_STEPWISE, PValue
 
 
-@dataclass(frozen=True, eq=False)
-class FitOptions:
-    """What to do with a sample: the arguments of a fit, checked and in terms of arrays."""
+class Procedure:
+    """One sample under one set of options, with its pilot and its problem."""
 
-    penalty: Penalty
-    rule: Rule
-    #: A multiplier of lam for each column: 0 keeps it in, and infinity keeps it out.
-    weights: Array
-    #: Falling values, or None for the default grid.
-    lams: Array | None = None
-    groups: Array | None = None
-    screen: Screen | None = None
-    scale: float | str | None = None
-    controls: SolverOptions = field(default_factory=SolverOptions)
-    #: The kind of subset search that takes the penalty's place, if any.
-    search: str | None = None
-    #: Of the default grid: its length, and its last value over its first.
-    n_lam: int = N_LAM
-    lam_min_ratio: float | None = None
-    #: End with an unpenalized fit of the selected columns.
-    refit: bool = False
-    #: Give Firth's estimates, whether or not the others are finite.
-    firth: bool = False
+    #: The fit, once `run` or `select` has chosen it.
+    choice: Choice
+
+    def __init__(self, sample: Sample, options: FitOptions) -> None:
+        """Standardize and screen, and fix what must stay fixed along the path."""
+        scale = options.scale
+        if scale is not None:
+            scaled, scale = sample.loss.with_scale(scale)
+            sample = replace(sample, loss=scaled)
+        design, known = (
+            StandardizedDesign(sample, options.weights, options.groups),
+            isinstance(scale, float),
+        )
+        weights, screened_from = np.where(design.usable, options.weights, math.inf), None
+        if options.screen is not None:
+            weights, screened_from = _screen(design, weights, options.screen)
+        self.pilot = pilot = fix_nuisance(design, weights, options.is_unpenalized)
+        if isinstance(scale, str) or (scale is None and pilot.fitter.loss.quasi):
+            scale = pilot.dispersion
+        penalty = Lasso() if options.is_unpenalized or options.search else options.penalty
+        if penalty.lacks_shape:
+            penalty = penalty.in_unit(pilot.noise_level(scale))
+        #: The options, with the pilot's values in place of those left open.
+        self.options = replace(options, penalty=penalty, scale=scale)
+        parts = (pilot.fitter, penalty, weights, options.controls, scale, known)
+        more: dict[str, Any] = {"screened_from": screened_from, "pilot": pilot.values(options.rule)}
+        self.problem: PenalizedProblem
+        if options.search:
+            kind = BestSubset if options.search == "best" else Stepwise
+            self.problem = kind(
+                *parts, **more, rule=options.rule, search=options.search, guide=pilot
+            )
+        else:
+            more |= pilot.initial(penalty) if penalty.adaptive else {}
+            self.problem = problem_class(penalty, options.controls.method)(*parts, **more)
 
     @property
-    def is_unpenalized(self) -> bool:
-        """Whether the only lam is 0."""
-        return self.lams is not None and not self.lams.any()
+    def in_fold(self) -> InFold:
+        """Folds keep the full data's shapes and nuisance values, so that their losses compare."""
+        return partial(_in_fold, self.options.serial(), self.problem.loss.nuisance())
 
-    @property
-    def label(self) -> str:
-        """The penalty or the search, in words."""
-        return "subset search" if self.search else self.penalty.label
+    def _tune(self) -> Choice:
+        problem, options, lams = self.problem, self.options, self.options.lams
+        if isinstance(problem, SubsetProblem):
+            return problem.choose(self.in_fold)
+        if lams is not None and len(lams) * len(problem.penalty.shapes) == 1:
+            return search.single(problem, float(lams[0]))
+        grid = (lams, options.n_lam, options.lam_min_ratio)
+        return search.tune(problem, options.rule, *grid, in_fold=self.in_fold)
 
-    def on_columns(self, kept: Array) -> "FitOptions":
-        """Return the recipe of the unpenalized fit of these columns."""
-        weights = np.full(len(self.weights), math.inf)
-        weights[kept] = np.where(self.weights[kept] == 0, 0.0, 1.0)
-        controls = SolverOptions(n_jobs=self.controls.n_jobs)
-        return FitOptions(
-            self.penalty,
-            BIC(),
-            weights,
-            np.zeros(1),
-            None,
-            None,
-            self.scale,
-            controls,
-            firth=self.firth,
+    def select(self, solved: SolvedGrid, rule: Rule) -> Self:
+        """Return this procedure with the fit that `rule` chooses from one of its paths."""
+        twin = copy.copy(self)
+        # Choosing refines a fit and may raise alerts; neither belongs to the path.
+        twin.problem = solved.problem.copy(self.pilot.values(rule))
+        solved = replace(
+            solved, problem=twin.problem, fits=solved.fits.select(np.arange(len(solved.fits)))
         )
+        rule = rule.adapt(twin.problem)
+        twin.choice = search.select(solved, rule, solved.score(rule, self.in_fold))
+        twin.choice.fit = made_finite(twin.problem, twin.choice.fit)
+        return twin
 
 
-def prepare(sample: Sample, options: FitOptions) -> PenalizedProblem:
-    """Standardize and screen, and fix what must stay fixed along the path."""
-    if options.scale is not None:
-        scaled, dispersion = sample.loss.with_scale(options.scale)
-        sample, options = replace(sample, loss=scaled), replace(options, scale=dispersion)
-    design = StandardizedDesign(sample, options.weights, options.groups)
-    weights, screened_from = np.where(design.usable, options.weights, math.inf), None
-    if options.screen is not None:
-        weights, screened_from = _screen(design, weights, options.screen)
-    pilot = fix_nuisance(design, weights, options.is_unpenalized)
-    loss, scale, penalty = pilot.fitter.loss, options.scale, options.penalty
-    if isinstance(scale, str) or (scale is None and isinstance(loss, GLMLoss) and loss.quasi):
-        scale = pilot.dispersion
-    if options.is_unpenalized or options.search:
-        penalty = Lasso()
-    elif isinstance(penalty, TLP) and penalty.tau is None:
-        penalty = penalty.with_default_tau(pilot.tau_unit(scale))
-    kind = problem_class(penalty, options.controls.method)
-    problem = kind(pilot.fitter, penalty, weights, loss.deviance(scale), options.controls, scale)
-    if options.search:
-        problem = subset_problem(
-            problem, options.search, options.rule, partial(_relax, problem, pilot)
-        )
-    problem.known_scale, problem.screened_from = isinstance(options.scale, float), screened_from
-    problem.pilot_dispersion, problem.pilot_fit = pilot.model_dispersion, lambda: pilot.fit
-    # Folds keep the full data's shapes and nuisance values, so that their losses compare.
-    fixed = replace(
-        options,
-        penalty=penalty,
-        scale=scale,
-        controls=options.controls._replace(n_jobs=1, progress=False),
-    )
-    problem.repeat = partial(_prepare_fold, fixed, loss.nuisance())
-    if pilot.zero_scale:
-        problem.alerts["zero scale"] = None
-        # Beside an exact fit, LAD's log(loss) would see nothing but the outliers.
-        problem.deviance = Deviance(2 * loss.nobs / loss.nuisance()["scale"] ** 2, False, 0.0)
-    if penalty.adaptive:
-        _set_initial(problem, pilot)
-    return problem
-
-
-def _relax(problem: PenalizedProblem, pilot: Pilot) -> PenalizedProblem:
-    """Return the task under the default TLP, from whose path a swap search starts."""
-    penalty = TLP().with_default_tau(pilot.tau_unit(problem.scale))
-    # A start needs only its columns right, and nearly separated fits are slow to converge.
-    controls = SolverOptions(maxiter=10)
-    return PenalizedProblem(
-        problem.fitter, penalty, problem.weights, problem.deviance, controls, problem.scale
-    )
-
-
-def _prepare_fold(
-    options: FitOptions, nuisance: dict[str, Any], sample: Sample
-) -> PenalizedProblem:
-    return prepare(replace(sample, loss=replace(sample.loss, **nuisance)), options)
+def _in_fold(options: FitOptions, nuisance: dict[str, Any], sample: Sample) -> PenalizedProblem:
+    return Procedure(replace(sample, loss=replace(sample.loss, **nuisance)), options).problem
 
 
 def _screen(design: StandardizedDesign, weights: Array, screen: Screen) -> tuple[Array, int | None]:
     """Return the weights after screening, and the count before it if any column was lost."""
     forced_only = np.where(weights == 0, 0.0, math.inf)
-    loss = fix_nuisance(design, forced_only, unpenalized=True).fitter.loss
-    problem = plain_lasso(UnpenalizedFitter(design, loss), weights)
+    problem = plain_lasso(fix_nuisance(design, forced_only, unpenalized=True).fitter, weights)
     screened = np.where(screen.survivors(problem), weights, math.inf)
     return screened, None if np.array_equal(screened, weights) else problem.n_penalized
 
 
-def _set_initial(problem: PenalizedProblem, pilot: Pilot) -> None:
-    source = getattr(problem.penalty, "initial", "auto")
-    if isinstance(source, str):
-        problem.initial, problem.initial_source, separated = pilot.initial(source)
-        if len(separated):
-            problem.alerts["initial separated"] = separated
-    else:
-        problem.initial = problem.design.standardize_slopes(np.array(source))
-        problem.initial_source = "given"
-
-
-def run(sample: Sample, options: FitOptions, finite: bool = True) -> Choice:
-    """Fit, and tune whatever the recipe leaves open. With `finite`, mend a fit that runs away."""
+def run(sample: Sample, options: FitOptions, finite: bool = True) -> Procedure:
+    """Fit, and tune whatever the options leave open. With `finite`, mend a fit that runs away."""
     if isinstance(options.rule, PValue) and options.search in (None, "best"):
         raise ValueError(ONLY_STEPWISE)
-    problem, lams = prepare(sample, options), options.lams
-    if isinstance(problem, SubsetProblem):
-        choice = problem.choose()
-    elif lams is not None and len(lams) * len(problem.penalty.shapes) == 1:
-        choice = search.single(problem, float(lams[0]))
-    else:
-        choice = search.tune(problem, options.rule, lams, options.n_lam, options.lam_min_ratio)
+    procedure = Procedure(sample, options)
+    problem, choice = procedure.problem, procedure._tune()
     if options.refit:
-        return run(sample, options.on_columns(problem.design.kept(choice.fit.coef)), finite)
+        return run(sample, options.on_columns(problem.design.layout.kept(choice.fit)), finite)
     if options.firth:
         choice.fit = firth_fit(problem, replace(choice.fit, separated=np.empty(0, int)))
     elif finite:
         choice.fit = made_finite(problem, choice.fit)
-    return choice
+    procedure.choice = choice
+    return procedure
 
 
-def whole_path(sample: Sample, options: FitOptions) -> SolvedGrid:
-    """Solve the recipe's grid, and choose nothing."""
+def whole_path(sample: Sample, options: FitOptions) -> tuple[Procedure, SolvedGrid]:
+    """Solve the options' grid, and choose nothing."""
     if options.search:  # the rule steers the search, and says how far its path goes
-        solved = run(sample, replace(options, refit=False, firth=False), finite=False).solved
-        assert solved is not None
-        return solved.completed()
-    problem, default = prepare(sample, options), options.lams is None
+        procedure = run(sample, replace(options, refit=False, firth=False), finite=False)
+        assert procedure.choice.solved is not None
+        return procedure, procedure.choice.solved.completed()
+    procedure, lams = Procedure(sample, options), options.lams
+    problem, default = procedure.problem, lams is None
     grid = (
         problem.grid(options.n_lam, options.lam_min_ratio)
-        if options.lams is None
-        else problem.given_grid(options.lams)
+        if lams is None
+        else problem.given_grid(lams)
     )
-    return SolvedGrid(problem, search.solve_grid(problem, grid, default), grid, default)
+    return procedure, SolvedGrid(problem, search.solve_grid(problem, grid, default), grid, default)

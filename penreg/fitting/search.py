@@ -1,13 +1,16 @@
-"""Apply a tuning rule to a task: solve the path, lengthen it if need be, and choose."""
+"""Apply a tuning rule to a problem: solve the path, lengthen it if need be, and choose."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from penreg._typing import Array
+from penreg.fitting.folds import InFold, cross_validate
 from penreg.solvers.compiled.state import SATURATED, UNCONVERGED
-from penreg.solvers.path import PathLimits, Solution, SolutionPath
+from penreg.solvers.path import PathLimits
 from penreg.solvers.problem import N_LAM, PenalizedProblem
+from penreg.solvers.solutions import Solution, SolutionPath
+from penreg.tuning import CV
 from penreg.tuning.base import Curve, Rule
 from penreg.tuning.criteria import exact_loss
 
@@ -17,7 +20,7 @@ _DEEPEST = 1e-12  # of lam_max
 
 @dataclass(eq=False)
 class SolvedGrid:
-    """The fits of a task on a grid."""
+    """The fits of a problem on a grid."""
 
     problem: PenalizedProblem
     fits: SolutionPath
@@ -31,6 +34,13 @@ class SolvedGrid:
     def n_unconverged(self) -> int:
         """How many fits did not converge."""
         return int(np.count_nonzero(self.fits.status >= UNCONVERGED))
+
+    def score(self, rule: Rule, in_fold: InFold | None = None) -> Curve:
+        """Score each fit."""
+        if not isinstance(rule, CV):
+            return rule.curve(self.problem, self.fits)
+        assert in_fold is not None
+        return cross_validate(self.problem, self.fits, self.grid, rule, in_fold)
 
     def find(self, choice: "Choice") -> int | None:
         """Return the row at the place on the grid from which `choice` was taken."""
@@ -65,6 +75,16 @@ class Choice:
         return None if self.curve is None else float(self.curve.score[self.row])
 
     @property
+    def stopped_short(self) -> bool:
+        """Whether the choice was made on a grid that fitting again would extend."""
+        if self.solved is None or self.rule is None or self.curve is None:
+            return False
+        fits = self.solved.fits
+        last = np.flatnonzero(fits.step == self.solved.grid.shape[1] - 1)
+        at_end = self.solved.default_grid and len(last) > 0
+        return at_end and self.rule.wants_more(self.problem, fits, self.curve, last)
+
+    @property
     def on_guard(self) -> bool:
         """Whether the rule wanted a larger model than it may consider."""
         if (
@@ -75,18 +95,22 @@ class Choice:
             return False
         if self.problem.has_ridge:
             return not self.curve.allowed[self.row : self.row + 2].all()
-        size = np.count_nonzero(self.fit.coef)
-        return bool(self.rule.max_size(self.problem) <= size < len(self.problem.usable))
+        return bool(self.rule.max_size(self.problem) <= self.fit.size < len(self.problem.usable))
 
 
 def single(problem: PenalizedProblem, lam: float) -> Choice:
     """Fit at one `lam` and one shape."""
-    controls, grid = problem.controls, np.array([[lam]])
+    controls, grid, p, n = (
+        problem.controls,
+        np.array([[lam]]),
+        len(problem.usable),
+        problem.loss.sample_size,
+    )
     if lam == 0:
-        if len(problem.usable) > problem.loss.sample_size:
+        if p > n:
             raise ValueError(
-                f"An unpenalized fit of {len(problem.usable):,} columns needs at least as many rows, "
-                f"but there are {problem.loss.sample_size:,g}. Leave lam out, or give a positive one."
+                f"An unpenalized fit of {p:,} columns needs at least as many rows, "
+                f"but there are {n:,g}. Leave lam out, or give a positive one."
             )
         fit = problem.fitter.unpenalized(problem.usable, None, controls.maxiter, controls.tol)
     else:
@@ -112,13 +136,14 @@ def tune(
     lams: Array | None,
     n_lam: int = N_LAM,
     ratio: float | None = None,
+    in_fold: InFold | None = None,
 ) -> Choice:
     """Choose among the values `lams`, or on the default grid."""
     rule, default, extra = rule.adapt(problem), lams is None, 0
     while True:
         grid = problem.grid(n_lam, ratio, extra) if lams is None else problem.given_grid(lams)
         fits = solve_grid(problem, grid, default, rule)
-        curve = rule.curve(problem, fits, grid)
+        curve = SolvedGrid(problem, fits, grid).score(rule, in_fold)
         last = np.flatnonzero((fits.step == grid.shape[1] - 1) & (fits.status != SATURATED))
         room = default and problem.n_penalized and grid[0, -1] > _DEEPEST * grid[0, 0]
         last = last[fits.loss[last] > exact_loss(problem)]
@@ -131,7 +156,7 @@ def tune(
 
 def select(solved: SolvedGrid, rule: Rule, curve: Curve) -> Choice:
     """Choose from a solved path. The winner is refined in place."""
-    problem, fits, grid = solved.problem, solved.fits, solved.grid
+    problem, fits = solved.problem, solved.fits
     refined: dict[int, Solution] = {}
     row = rule.pick(fits, curve)
     while row not in refined:
@@ -140,7 +165,7 @@ def select(solved: SolvedGrid, rule: Rule, curve: Curve) -> Choice:
         if fit.lam == fits.lam[row] or np.isnan(fit.lam):
             fits.put(row, fit)
             if rule.pointwise:
-                curve.score[row] = rule.curve(problem, fits.select([row]), grid).score[0]
+                curve.score[row] = rule.curve(problem, fits.select([row])).score[0]
                 # Refining can let in a column that was within the path's tolerance of entering.
                 if fits.size[row] != size and fit.status != UNCONVERGED:
                     row = rule.pick(fits, curve)

@@ -1,7 +1,7 @@
-"""Subset searches as tasks, so that every tuning rule can choose among their fits."""
+"""Subset searches as problems, so that every tuning rule can choose among their fits."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import islice
@@ -12,11 +12,13 @@ import numpy as np
 from penreg._parallel import tracked
 from penreg._typing import Array
 from penreg.fitting import search
+from penreg.fitting.folds import InFold
+from penreg.fitting.pilot import Pilot
 from penreg.fitting.search import Choice, SolvedGrid
-from penreg.solvers.compiled.state import CONVERGED
-from penreg.solvers.path import PathLimits, Solution, SolutionPath
-from penreg.solvers.problem import N_LAM, PenalizedProblem
-from penreg.solvers.standardized import Sample
+from penreg.penalties import TLP
+from penreg.solvers.path import PathLimits
+from penreg.solvers.problem import N_LAM, PenalizedProblem, SolverOptions
+from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.solvers.subsets.exact import exact_search
 from penreg.solvers.subsets.moves import Moves
 from penreg.solvers.subsets.space import BestBySize, Score, Subset, SubsetSpace
@@ -35,23 +37,14 @@ EXACT_SQUARES, EXACT_OTHERS = 30, 20
 _REACH = 30
 
 
-@dataclass(eq=False)
-class SampleWithTerms(Sample):
-    """A sample that knows the terms of its formula."""
-
-    #: The columns of each term; and pairs of terms, of which the second is an interaction
-    #: that contains the first.
-    terms: Sequence[Sequence[int]] = ()
-    margins: Sequence[tuple[int, int]] = ()
-
-
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class SubsetProblem(PenalizedProblem):
     """A search among subsets. Its fits have no lam; its grid counts columns, or steps."""
 
-    #: The rule that the search serves, and the same problem under the truncated L1 penalty.
-    rule: Rule = field(init=False, repr=False)
-    relaxed: Callable[[], PenalizedProblem] = field(init=False, repr=False)
+    #: The rule that the search serves, its kind, and the pilot that gives TLP its unit.
+    rule: Rule
+    search: str
+    guide: Pilot
 
     @cached_property
     def space(self) -> SubsetSpace:
@@ -83,7 +76,7 @@ class SubsetProblem(PenalizedProblem):
     def finish(self, fit: Solution) -> Solution:
         """Fit a subset of the path to full accuracy, and look for separation and collinearity."""
         space, controls = self.space, self.controls
-        units = frozenset(space.unit_of[np.flatnonzero(fit.coef)].tolist()) - {-1}
+        units = frozenset(space.unit_of[fit.support].tolist()) - {-1}
         fit = self.fitter.unpenalized(space.columns(units), None, controls.maxiter, controls.tol)
         fit.lam = math.nan
         fit.aliased = np.union1d(fit.aliased, self._left_as_collinear(fit, units))
@@ -93,7 +86,7 @@ class SubsetProblem(PenalizedProblem):
 
     def _left_as_collinear(self, fit: Solution, units: frozenset[int]) -> Array:
         """Return the columns that the fit's own span, so that other subsets fit just as well."""
-        kept = np.flatnonzero(fit.coef)
+        kept = fit.support
         if self.space.has_full_rank or len(kept) >= self.design.n - 1:
             return kept[:0]
         near = Moves(self.space, Subset(units, kept, fit.coef[kept], fit.loss)).spanned()
@@ -102,13 +95,13 @@ class SubsetProblem(PenalizedProblem):
         # Nearly spanned, as a high power of a year is, is not spanned.
         return near[[j not in self.design.basis(np.append(kept, j)).columns for j in near]]
 
-    def choose(self) -> Choice:
-        """Search, and choose by the task's rule."""
+    def choose(self, in_fold: InFold) -> Choice:
+        """Search, and choose by the problem's rule."""
         rule, extra = self.rule.adapt(self), 0
         while True:
             grid = self.grid(extra=extra)
             fits = self.path(grid, PathLimits())
-            curve = rule.curve(self, fits, grid)
+            curve = SolvedGrid(self, fits, grid).score(rule, in_fold)
             row, extra = rule.pick(fits, curve), 2 * extra + _REACH
             settled = curve.allowed[row] and fits.step[row] < 0.75 * grid.shape[1]
             if settled or self.grid(extra=extra).shape == grid.shape:
@@ -119,7 +112,7 @@ class SubsetProblem(PenalizedProblem):
 
     def _select(self, rule: Rule, fits: SolutionPath) -> Choice:
         """Choose among fits that hold the winner; the rest of the path is found on demand."""
-        curve = rule.curve(self, fits, self.grid())
+        curve = rule.curve(self, fits)
         reach = int(max(fits.step.max(), fits.size.max()))
         solved = SolvedGrid(self, fits, self.grid(extra=reach), default_grid=True, complete=False)
         return search.select(solved, rule, curve)
@@ -129,14 +122,13 @@ class SubsetProblem(PenalizedProblem):
 
     def _fits(self, subsets: Sequence[Subset], by_size: bool) -> SolutionPath:
         space = self.space
-        found = (Solution(space.spread(s), s.loss, 0.0, CONVERGED, math.nan) for s in subsets)
-        fits = SolutionPath.of(list(found))
+        fits = SolutionPath.of(list(map(space.solution, subsets)))
         if by_size:
             fits.step = fits.size - space.null.size
         return fits
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class BestSubset(SubsetProblem):
     """The best subset of each size: exactly, or as far as a swap search finds."""
 
@@ -165,7 +157,7 @@ class BestSubset(SubsetProblem):
             ranking.best[self._winner.size] = self._winner
         return self._fits(ranking.frontier(self._winner), by_size=True)
 
-    def choose(self) -> Choice:
+    def choose(self, in_fold: InFold) -> Choice:
         """Search for the rule's choice alone, where a subset's loss and size decide it."""
         rule, size = self.rule.adapt(self), self.max_size
         if isinstance(rule, Criterion):
@@ -174,7 +166,7 @@ class BestSubset(SubsetProblem):
         elif isinstance(rule, ConfidenceRegion) and rule.kind != "wald" and self.is_exact:
             score = _size_inside(Region(self, rule.kind), rule.level)
         else:
-            return super().choose()
+            return super().choose(in_fold)
         self._found = self._search(size, score).frontier()
         choice = self._select(rule, self._fits(self._found, by_size=True))
         self._winner = self._found[choice.row]
@@ -195,7 +187,14 @@ class BestSubset(SubsetProblem):
 
     def _starts(self, size: int, rule: Rule | None) -> Iterable[tuple[frozenset[int], Array]]:
         """Yield the subset of each size that fits best on the TLP path, with its coefficients."""
-        problem = self.relaxed()
+        # A start needs only its columns right, and nearly separated fits are slow to converge.
+        penalty, controls = (
+            TLP().in_unit(self.guide.noise_level(self.scale)),
+            SolverOptions(maxiter=10),
+        )
+        problem = PenalizedProblem(
+            self.fitter, penalty, self.weights, controls, self.scale, pilot=self.pilot
+        )
         limits = problem.saturation(default_grid=True)
         limits = limits._replace(max_size=min(limits.max_size, size))
         fits = problem.path(
@@ -217,7 +216,7 @@ def _size_inside(region: Region, level: float) -> Score:
     return lambda loss, size: np.where(loss <= limit, size, 1e300)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class Stepwise(SubsetProblem):
     """A stepwise search.
 
@@ -225,20 +224,18 @@ class Stepwise(SubsetProblem):
     in the search's main direction. Under other rules it holds one subset of each size.
     """
 
-    direction: str = field(init=False)
-
     def describe(self) -> str:
         """Return the search in words."""
-        return f"{'two-way' if self.direction == 'both' else self.direction} stepwise"
+        return f"{'two-way' if self.search == 'both' else self.search} stepwise"
 
     @cached_property
     def _full(self) -> Subset | None:
         """The full model, if the search starts there."""
         space, loss = self.space, self.loss
-        if self.direction == "forward":
+        if self.search == "forward":
             return None
         if len(self.usable) + loss.shift_invariant > loss.sample_size - 1:
-            if self.direction == "both":
+            if self.search == "both":
                 return None
             raise ValueError(
                 f"A backward search starts from the full model, whose {len(self.usable):,} columns "
@@ -247,7 +244,7 @@ class Stepwise(SubsetProblem):
             )
         full = space.fit(frozenset(range(len(space))))
         separated = full.loss <= loss.saturation(space.null.loss, 1e-6)
-        return None if separated and self.direction == "both" else full
+        return None if separated and self.search == "both" else full
 
     @cached_property
     def _start(self) -> Subset:
@@ -261,7 +258,7 @@ class Stepwise(SubsetProblem):
     def _margins(self) -> list[tuple[int, int]]:
         """Pairs of a unit and an interaction that needs it, if the units are the terms."""
         sample, unit_of = self.design.sample, self.space.unit_of
-        if self.design.groups is None or not isinstance(sample, SampleWithTerms):
+        if self.design.groups is None or not sample.terms:
             return []
         units = [set(unit_of[list(columns)].tolist()) - {-1} for columns in sample.terms]
         if any(len(own) > 1 for own in units) or sum(map(len, units)) != len(self.space):
@@ -280,7 +277,7 @@ class Stepwise(SubsetProblem):
     def _taken(self) -> list[Subset]:
         """The steps that the judge approves of."""
         assert self._judge is not None
-        kinds = {"forward": [True], "backward": [False], "both": [False, True]}[self.direction]
+        kinds = {"forward": [True], "backward": [False], "both": [False, True]}[self.search]
         walk = Walk(
             self.space, self._margins, min(self.rule.max_size(self), self.loss.sample_size - 1)
         )
@@ -302,14 +299,14 @@ class Stepwise(SubsetProblem):
             return self._fits([*self._taken, *more], by_size=False)
         size = min(space.null.size + count - 1, self.max_size) if adding else self._start.size
         ranking, walk = BestBySize(space, size), Walk(space, self._margins, size)
-        self._follow(walk.by_size(ranking, self._start, adding, self.direction == "both"))
+        self._follow(walk.by_size(ranking, self._start, adding, self.search == "both"))
         subsets = [subset for subset in ranking.frontier() if subset.size < space.null.size + count]
         return self._fits(subsets, by_size=True)
 
-    def choose(self) -> Choice:
+    def choose(self, in_fold: InFold) -> Choice:
         """Walk until the judge approves of no step, or choose a size by another rule."""
         if self._judge is None:
-            return super().choose()
+            return super().choose(in_fold)
         return self._select(self.rule, self._fits(self._taken, by_size=False))
 
     def _left_as_collinear(self, fit: Solution, units: frozenset[int]) -> Array:
@@ -318,23 +315,4 @@ class Stepwise(SubsetProblem):
         if self._full is None or self._full.size == len(self.usable):
             return found
         lost = np.setdiff1d(self.space.candidates, self._full.columns)
-        return np.union1d(found, lost[fit.coef[lost] == 0])
-
-
-def subset_problem(
-    problem: PenalizedProblem, kind: str, rule: Rule, relax: Callable[[], PenalizedProblem]
-) -> SubsetProblem:
-    """Return the search of this `kind` on the problem of `problem`."""
-    parts = (
-        problem.fitter,
-        problem.penalty,
-        problem.weights,
-        problem.deviance,
-        problem.controls,
-        problem.scale,
-    )
-    found = BestSubset(*parts) if kind == "best" else Stepwise(*parts)
-    found.rule, found.relaxed = rule, relax
-    if isinstance(found, Stepwise):
-        found.direction = kind
-    return found
+        return np.union1d(found, np.setdiff1d(lost, fit.support))

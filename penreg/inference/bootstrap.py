@@ -8,7 +8,8 @@ import numpy as np
 
 from penreg._parallel import run_all
 from penreg._typing import Array
-from penreg.fitting.procedure import FitOptions, run
+from penreg.fitting.options import FitOptions
+from penreg.fitting.procedure import run
 from penreg.solvers.compiled.state import CONVERGED
 from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.tuning import CV
@@ -44,7 +45,7 @@ class BootstrapPlan:
     overdispersed: bool = False
 
     def draw(self, rng: np.random.Generator) -> tuple[Sample, FitOptions]:
-        """Return a new sample, and the recipe with any fold labels following its rows."""
+        """Return a new sample, and the options with any fold labels following its rows."""
         sample, loss = self.sample, self.sample.loss
         if self.kind == "pairs":
             rows, drawn = _resample(sample, rng)
@@ -68,7 +69,7 @@ class BootstrapPlan:
         return replace(sample, loss=replace(new, **loss.nuisance())), self._following(rows)
 
     def by_units(self) -> "BootstrapPlan":
-        """Return this experiment on the independent units, which pairs must resample."""
+        """Return this plan on the independent units, which pairs must resample."""
         by_trial = not self.overdispersed and self.options.scale is None
         rows = self.sample.loss.units(self.sample.clusters, by_trial).rows
         options = self.options if rows is None else self._following(rows)
@@ -86,12 +87,12 @@ class BootstrapPlan:
         failure = sample.loss.defect()
         if failure is None:
             try:
-                choice = run(sample, options, self.firth)
+                choice = run(sample, options, self.firth).choice
             except ValueError as error:  # such as too few rows of a class for the folds
                 failure = str(error)
             else:
                 design, fit = choice.problem.design, choice.fit
-                kept = design.kept(fit.coef)
+                kept = design.layout.kept(fit)
                 lost = [*design.constant, *design.redundant, *fit.aliased, *dict(design.copies)]
                 unknown = self._inestimable(design) if np.isin(self.kept, lost).any() else kept[:0]
                 if len(fit.separated) and not fit.firth:

@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from penreg._typing import Array
+from penreg.fitting.pilot import Pilot
+from penreg.fitting.procedure import Procedure
 from penreg.inference.thin import Repair, Support, cluster_totals
 from penreg.losses.base import Loss
 from penreg.solvers.linear import independent, reduce_ridge, square_root
-from penreg.solvers.path import Solution
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution
 from penreg.tuning.criteria import effective_size
 
 COV_TYPES = ("sandwich", "nonrobust", "fan_li", "HC0", "HC1", "HC3", "cluster")
@@ -47,24 +49,20 @@ def dispersion_of(problem: PenalizedProblem, eta: Array, size: float) -> float:
     return problem.loss.dispersion(eta, size) if problem.loss.needs_dispersion else 1.0
 
 
-def _plausible_dispersion(problem: PenalizedProblem, eta: Array, size: float) -> float:
+def _plausible_dispersion(pilot: Pilot, eta: Array, size: float) -> float:
     """Return 1, or the estimate where the data reject the family's own variance."""
-    loss = problem.loss
+    loss = pilot.fitter.loss
     found = loss.plausible_dispersion(eta, size)
     if found > 1 and loss.sample_size > loss.nobs:  # shrinkage alone can make a table misfit
-        pilot = problem.pilot_fit().coef
-        return loss.plausible_dispersion(
-            problem.fitter.predict(pilot), int(np.count_nonzero(pilot))
-        )
+        return loss.plausible_dispersion(pilot.eta, pilot.fit.size)
     return found
 
 
-def covariance(
-    problem: PenalizedProblem, fit: Solution, cov_type: str, clusters: Array | None
-) -> Covariance:
+def covariance(procedure: Procedure, cov_type: str, clusters: Array | None) -> Covariance:
     """Estimate the covariance. `clusters` are codes from 0, in the sample's order of rows."""
+    problem, fit = procedure.problem, procedure.choice.fit
     design, loss = problem.design, problem.loss
-    kept, eta = design.kept(fit.coef), problem.fitter.predict(fit.coef)
+    kept, eta = design.layout.kept(fit), problem.fitter.predict(fit.coef)
     size = effective_size(problem, fit, whole_penalty=False)
     dispersion = dispersion_of(problem, eta, size)
     unknown = Covariance(np.full((1, len(kept)), math.nan), dispersion, None, cov_type)
@@ -72,7 +70,7 @@ def covariance(
         return unknown
     # What the model's own variance is multiplied by, where it must stand in for the sandwich's.
     trusted = problem.scale is None and not loss.needs_dispersion
-    spread = _plausible_dispersion(problem, eta, size) if trusted else dispersion
+    spread = _plausible_dispersion(procedure.pilot, eta, size) if trusted else dispersion
     plain = clusters is None and loss.sampling is None and spread == dispersion
     if fit.firth and cov_type == "sandwich" and plain:
         cov_type = "nonrobust"
@@ -150,13 +148,13 @@ def _design(
     """Return columns fit for solving, their added curvature, and the map back to the kept ones."""
     design = problem.design
     if problem.has_ridge and len(kept) > design.n:
-        return reduce_ridge(design.front(kept), shrink)
+        return reduce_ridge(design.matrix.block(kept), shrink)
     if others is None and not shrink.any():
         basis = design.basis(kept)
         if len(basis.columns) == len(kept):
             return basis.data, shrink, basis.to_columns
     columns = kept if others is None else np.concatenate([kept, others])
-    return design.front(columns), shrink, lambda coef: coef
+    return design.matrix.block(columns), shrink, lambda coef: coef
 
 
 def _inverse(matrix: Array) -> Array | None:
@@ -172,21 +170,17 @@ def _added_curvature(problem: PenalizedProblem, fit: Solution, kept: Array, cov_
     if not fit.lam > 0:
         return np.zeros(len(kept))
     if cov_type == "fan_li" and not fit.firth:
-        return problem.slopes(fit, kept) / problem.design.sizes(fit.coef)[kept]
+        return problem.shrinkage(fit, kept)
     return fit.lam * problem.specs(fit.shape)["ridge"][kept]
 
 
 def _estimated_weights(problem: PenalizedProblem, fit: Solution, kept: Array) -> Array | None:
     """Return the dropped columns, if the penalty's weights came from their unpenalized fit."""
-    if (
-        problem.initial_source != "mle"
-        or problem.mle is None
-        or problem.design.layout["size"].max() > 1
-    ):
+    if problem.initial_source != "mle" or problem.mle is None or problem.design.layout.is_grouped:
         return None
     if fit.firth or not (fit.lam > 0 and problem.mle.converged):
         return None
-    return np.setdiff1d(np.flatnonzero(problem.mle.coef), kept)
+    return np.setdiff1d(problem.mle.support, kept)
 
 
 def _adaptive_bread(

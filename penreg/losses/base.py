@@ -9,11 +9,21 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from penreg._compile import Entry
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import connect
 
 _CHUNK = 1 << 18  # elements of a temporary that should stay in cache
+
+
+class PilotFit(NamedTuple):
+    """A first fit, from which a loss estimates what it leaves open."""
+
+    eta: Array
+    size: int
+    #: It is a tuned lasso, as there was no unpenalized fit to take.
+    tuned: bool
 
 
 class Deviance(NamedTuple):
@@ -43,9 +53,13 @@ class Loss(ABC):
     counts: Array | None = None
     #: Sampling weights of mean 1; also part of `weights`.
     sampling: Array | None = None
+    #: The variance is the family's only up to a dispersion, which a pilot must fix.
+    quasi: bool = False
 
     #: The loss ignores a shift of `eta`, so columns are centred without an intercept.
     shift_invariant: ClassVar[bool] = False
+    #: A pilot with too many columns biases the `nuisance`; see `reestimated`.
+    nuisance_follows_selection: ClassVar[bool] = False
 
     @cached_property
     def data(self) -> LossData:
@@ -54,7 +68,7 @@ class Loss(ABC):
 
     @property
     @abstractmethod
-    def _entries(self) -> tuple[Any, ...]:
+    def _entries(self) -> tuple[Entry, ...]:
         """The compiled functions that `dispatch.connect` takes."""
 
     @abstractmethod
@@ -138,6 +152,26 @@ class Loss(ABC):
         return False
 
     @property
+    def is_of_residuals(self) -> bool:
+        """Whether the loss depends on the response less `eta` alone."""
+        return self.is_quadratic
+
+    @property
+    def noise_level(self) -> float | None:
+        """The spread of the residuals, if the loss holds one."""
+        return None
+
+    @property
+    def has_f_test(self) -> bool:
+        """Whether nested fits compare by F where the dispersion is estimated."""
+        return False
+
+    @property
+    def unbounded_link(self) -> str | None:
+        """The link to advise, if this one bounds the linear predictor."""
+        return None
+
+    @property
     def is_smooth(self) -> bool:
         """Whether the gradient exists everywhere."""
         return True
@@ -186,6 +220,14 @@ class Loss(ABC):
         """Return the fields that a pilot fit may fill in."""
         return {}
 
+    def with_nuisance(self, pilot: Callable[["Loss"], PilotFit]) -> Self:
+        """Return this loss with its `nuisance` filled in; `pilot` fits any trial loss."""
+        return self
+
+    def reestimated(self, eta: Array) -> Self:
+        """Return this loss with the `nuisance` that suits the fit `eta` best."""
+        return self
+
     def with_offset(self, eta: Array) -> Array:
         """Add the offset."""
         return eta if self.offset is None else eta + self.offset
@@ -203,6 +245,14 @@ class Loss(ABC):
     @abstractmethod
     def curvature(self, eta: Array) -> Array:
         """Return each row's share of the information: expected, where that differs."""
+
+    def subgradient(self, eta: Array, free: Callable[[], Array]) -> Array:
+        """Return a derivative in `eta`; at a kink, one orthogonal to the columns `free` gives."""
+        return self.evaluate(eta)[1]
+
+    def majorize(self, eta: Array) -> tuple[Array, Array]:
+        """Return the score and curvature by row of a quadratic that is safe to step by."""
+        return self.evaluate(eta)[1], self.curvature(eta)
 
     def information(self, eta: Array, columns: Array) -> Array:
         """Return the mean information matrix of `columns`, which holds one column a row."""
@@ -233,6 +283,10 @@ class Loss(ABC):
     def plausible_dispersion(self, eta: Array, size: float) -> float:
         """For a model without a dispersion: 1, or the estimate where the data reject that."""
         return 1.0
+
+    def misfit(self, eta: Array, size: float) -> "Misfit | None":
+        """Say how the residuals vary, if that is clearly not as the family allows."""
+        return None
 
     def firth_scores(self, eta: Array, white: Array) -> Array:
         """Return Firth's term of the score, by row, for columns of unit information."""
@@ -299,6 +353,16 @@ class Loss(ABC):
     def with_residuals(self, eta: Array, residuals: Array) -> Self:
         """Return this loss with the response that has these `residuals`."""
         return replace(self, y=self.with_offset(eta) + residuals)
+
+
+class Misfit(NamedTuple):
+    """A variance that is not the family's."""
+
+    ratio: float
+    #: The families that would allow for it.
+    families: tuple[str, ...]
+    #: There are `var_weights`, which may be sampling weights in disguise.
+    weighted: bool
 
 
 class Units(NamedTuple):

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from penreg._compile import entry
+from penreg._compile import Entry, entry
 from penreg._typing import Array
 from penreg.losses import cox_kernels, data
 from penreg.losses.base import Deviance, Loss, Units, for_kernel
@@ -106,11 +106,11 @@ class CoxLoss(Loss):
         return base - rank[:n], None if self.entry is None else base - rank[n:], span
 
     @property
-    def _entries(self) -> tuple[Any, ...]:
+    def _entries(self) -> tuple[Entry, ...]:
         return cox_kernels.partial_likelihood, cox_kernels.apply_hessian
 
     def _pack(self) -> data.LossData:
-        packed = data.pack(data.COX, self.y, self.weights, self.offset)
+        packed = data.pack(self.y, self.weights, self.offset, data.SCRATCH + 1)
         packed.rows[data.WEIGHT] = self.weights / self.total
         stop, start, span = self._keys()
         events = self.y > 0

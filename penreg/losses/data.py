@@ -1,13 +1,13 @@
 """The one layout in which every loss reaches the compiled solver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from penreg._typing import Array
 
-# Kinds of loss. The first three are common GLMs with kernels of their own.
-SQUARED, LOGISTIC, LOG_POISSON, BINOMIAL, TWEEDIE, NEGATIVE_BINOMIAL, COX, HUBER, LAD = range(9)
+# Kinds of family, for the kernel that serves all GLMs.
+BINOMIAL, TWEEDIE, NEGATIVE_BINOMIAL = range(3)
 
 # Rows of `LossData.rows`.
 RESPONSE, WEIGHT, OFFSET, EXTRA = range(4)
@@ -20,13 +20,16 @@ SETTINGS = np.dtype(
     [
         ("evaluate", np.int64),  # addresses; see `dispatch`
         ("apply", np.int64),
-        ("kind", np.int64),
+        ("family", np.int64),
         ("link", np.int64),
         ("power", np.float64),  # of a power link
         ("shape", np.float64),  # Tweedie's power, the negative binomial's alpha, Huber's threshold
         ("scale", np.float64),  # of LAD
         ("softness", np.float64),  # share of its majorizing curvature given to a linear piece
         ("constant", np.float64),  # added to the value, so that a perfect fit has loss 0
+        ("quadratic", np.bool_),  # the curvature never changes
+        ("robust", np.bool_),  # it vanishes far from the data
+        ("absolute", np.bool_),  # LAD, which is solved by multipliers
         ("tied", np.bool_),  # some events share a time, under Efron's rule
         ("delayed", np.bool_),  # some rows enter late
     ],
@@ -47,12 +50,13 @@ class LossData(NamedTuple):
     slots: Array
 
 
-def pack(kind: int, y: Array, weights: Array, offset: Array | None, **settings: float) -> LossData:
-    """Lay out a loss that has no risk sets."""
-    packed = np.zeros(1, SETTINGS)
-    for name, value in {"kind": kind, **settings}.items():
+def pack(
+    y: Array, weights: Array, offset: Array | None, height: int = CURVATURE + 2, **settings: Any
+) -> LossData:
+    """Lay out a loss that has no risk sets, with room for `height` rows."""
+    packed, rows = np.zeros(1, SETTINGS), np.zeros((height, len(y)))
+    for name, value in settings.items():
         packed[name] = value
-    rows = np.zeros((SCRATCH + 1 if kind == COX else CURVATURE + 2, len(y)))
     rows[RESPONSE] = y
     rows[WEIGHT] = weights / weights.sum()
     if offset is not None:

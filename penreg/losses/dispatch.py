@@ -4,7 +4,6 @@ A loss hands the solver the addresses of two compiled functions. So the driver
 is compiled once for all losses, and a loss only when it is first used.
 """
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from numba import typeof
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from penreg._compile import entry, kernel
+from penreg._compile import Entry, entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import CURVATURE, SETTINGS, LossData
 
@@ -67,16 +66,8 @@ def apply_diagonal(loss: LossData, columns: Array, out: Array) -> None:
             out[j, i] = curvature[i] * columns[j, i]
 
 
-@cache
-def _address(function: Any, applies: bool) -> int:
-    takes = _APPLY if applies else _EVALUATE  # not an argument: numba's types are slow to hash
-    function.compile(takes)
-    compiled = function.overloads[takes]
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
-
-
-def connect(loss: LossData, evaluate: Any, apply: Any = apply_diagonal) -> LossData:
+def connect(loss: LossData, evaluate: Entry, apply: Entry = apply_diagonal) -> LossData:
     """Give `loss` its two entries. The first leaves the constant out."""
-    loss.settings["evaluate"] = _address(evaluate, applies=False)
-    loss.settings["apply"] = _address(apply, applies=True)
+    loss.settings["evaluate"] = evaluate.address(_EVALUATE)
+    loss.settings["apply"] = apply.address(_APPLY)
     return loss

@@ -1,24 +1,34 @@
 """Half the deviance of a generalized linear model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import optimize, special
 
-from penreg._compile import entry
+from penreg._compile import Entry, entry
 from penreg._typing import Array
 from penreg.losses import data, glm_kernels
-from penreg.losses.base import Deviance, Loss, Units, for_kernel, is_whole, weighted_gram
+from penreg.losses.base import (
+    Deviance,
+    Loss,
+    Misfit,
+    PilotFit,
+    Units,
+    for_kernel,
+    is_whole,
+    weighted_gram,
+)
 from penreg.losses.links import IDENTITY, Link
 
 _TWEEDIE_POWERS = {"gaussian": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 _SPECIAL_KERNELS = {
-    ("gaussian", "identity"): (data.SQUARED, glm_kernels.squared),
-    ("binomial", "logit"): (data.LOGISTIC, glm_kernels.logistic),
-    ("poisson", "log"): (data.LOG_POISSON, glm_kernels.log_poisson),
+    ("gaussian", "identity"): glm_kernels.squared,
+    ("binomial", "logit"): glm_kernels.logistic,
+    ("poisson", "log"): glm_kernels.log_poisson,
 }
 _GENERAL_KINDS = {"binomial": data.BINOMIAL, "negative_binomial": data.NEGATIVE_BINOMIAL}
 _ALPHA_RANGE = (1e-8, 1e6)
@@ -34,26 +44,28 @@ class GLMLoss(Loss):
     link: Link = IDENTITY
     #: Tweedie's power, or the negative binomial's alpha (None until it is estimated).
     shape: float | None = None
-    quasi: bool = False
     #: Of `successes + failures`; already part of `weights`.
     trials: Array | None = None
     #: The user has set a dispersion.
     scaled: bool = False
 
-    @cached_property
-    def _kernel(self) -> tuple[int, Any]:
-        general = _GENERAL_KINDS.get(self.family, data.TWEEDIE), glm_kernels.any_family
-        return _SPECIAL_KERNELS.get((self.family, self.link.label), general)
+    nuisance_follows_selection: ClassVar[bool] = True
 
-    @property
-    def _entries(self) -> tuple[Any, ...]:
-        return self._kernel[1:]
+    @cached_property
+    def _entries(self) -> tuple[Entry, ...]:
+        return (_SPECIAL_KERNELS.get((self.family, self.link.label), glm_kernels.any_family),)
 
     def _pack(self) -> data.LossData:
-        kind = self._kernel[0]
-        settings = {"link": self.link.code, "power": self.link.power, "shape": self._power}
-        packed = data.pack(kind, self.y, self.weights, self.offset, **settings)
-        if kind == data.LOG_POISSON:
+        settings: dict[str, Any] = {
+            "link": self.link.code,
+            "power": self.link.power,
+            "shape": self._power,
+        }
+        settings |= {"family": _GENERAL_KINDS.get(self.family, data.TWEEDIE)}
+        packed = data.pack(
+            self.y, self.weights, self.offset, quadratic=self.is_quadratic, **settings
+        )
+        if self._entries[0] is glm_kernels.log_poisson:
             np.log(self.y, out=packed.rows[data.EXTRA], where=self.y > 0)
         if self.family == "binomial" and not self.is_binary:
             packed.settings["constant"] = -self._entropy @ packed.rows[data.WEIGHT]
@@ -164,6 +176,20 @@ class GLMLoss(Loss):
         return self.needs_dispersion and self.family != "binomial" and not self.is_quadratic
 
     @property
+    def has_f_test(self) -> bool:
+        """Whether the family is Gaussian."""
+        return self.family == "gaussian"
+
+    @property
+    def unbounded_link(self) -> str | None:
+        """The family's usual link, if this one bounds the linear predictor."""
+        binomial, link = self.family == "binomial", self.link.name
+        bounded = (link == "power" and not self.is_quadratic) or (
+            binomial and link in ("log", "logc")
+        )
+        return ("logit" if binomial else "log") if bounded else None
+
+    @property
     def has_firth(self) -> bool:
         """Whether estimates can be infinite in this family."""
         return (self.family != "gaussian" and self._power < 2) or self.family == "negative_binomial"
@@ -217,7 +243,7 @@ class GLMLoss(Loss):
     def curvature(self, eta: Array, observed: bool = False) -> Array:
         """Return each row's share of the expected information, or of the observed one."""
         packed = self.data
-        if self._kernel[1] is not glm_kernels.any_family:
+        if self._entries[0] is not glm_kernels.any_family:
             self.evaluate(eta)
             return packed.rows[data.CURVATURE].copy()
         score, curvature = np.empty((2, len(eta)))
@@ -271,7 +297,18 @@ class GLMLoss(Loss):
         alone = self.is_binary and not self.counts_trials
         return self.family in ("poisson", "binomial") and not alone and self.nobs > size
 
-    def is_overdispersed(self, eta: Array, size: float) -> bool:
+    def misfit(self, eta: Array, size: float) -> Misfit | None:
+        """Say how counts vary, if that is clearly more or less than the family allows."""
+        over = self._is_overdispersed(eta, size)
+        if not (over or self._is_underdispersed(eta, size)):
+            return None
+        families = (f"quasi{self.family}", "negative_binomial")[
+            : 1 + (over and self.family == "poisson")
+        ]
+        weighted = self.trials is None and bool(np.abs(self.precision - 1).max() > 1e-9)
+        return Misfit(self.dispersion(eta, size), families, weighted)
+
+    def _is_overdispersed(self, eta: Array, size: float) -> bool:
         """Whether counts vary clearly more than a Poisson or grouped binomial model allows."""
         if not self._can_misfit(size) or self.is_binary:
             return False
@@ -283,7 +320,7 @@ class GLMLoss(Loss):
             or deviance > 1.2 + 4 * math.sqrt(2 / (self.nobs - size))
         )
 
-    def is_underdispersed(self, eta: Array, size: float) -> bool:
+    def _is_underdispersed(self, eta: Array, size: float) -> bool:
         """Whether they vary clearly less, as 0 and 1 in a Poisson fit always do."""
         if not self._can_misfit(size) or not (self.y * (1 - self.y)).any():
             return False
@@ -297,7 +334,7 @@ class GLMLoss(Loss):
         if not self._can_misfit(size):
             return 1.0
         ratio, df = self.dispersion(eta, size), self.nobs - size
-        misfit = special.chdtrc(df, ratio * df) < 0.05 or self.is_underdispersed(eta, size)
+        misfit = special.chdtrc(df, ratio * df) < 0.05 or self._is_underdispersed(eta, size)
         return ratio if misfit else 1.0
 
     def firth_scores(self, eta: Array, white: Array) -> Array:
@@ -345,7 +382,18 @@ class GLMLoss(Loss):
         terms = ways + special.xlogy(y, alpha * mean) - (y + size) * np.log1p(alpha * mean)
         return float(self.weights @ terms)
 
-    def with_best_alpha(self, eta: Array) -> Self:
+    def with_nuisance(self, pilot: Callable[[Loss], PilotFit]) -> Self:
+        """Estimate alpha and the pilot's coefficients in turns."""
+        loss = self.reestimated(np.full(len(self.y), self.start()))
+        for turn in range(100):
+            fit, alpha = pilot(loss), loss.shape or 0.0
+            loss = loss.reestimated(fit.eta)
+            # A tuned lasso jumps with alpha, so it cannot be iterated to a fixed point.
+            if math.isclose(loss.shape or 0.0, alpha, rel_tol=1e-9) or (fit.tuned and turn == 2):
+                break
+        return loss
+
+    def reestimated(self, eta: Array) -> Self:
         """Return this negative binomial loss with the most likely alpha at `eta`."""
         y, mean = self.y, self.mean(eta)
 

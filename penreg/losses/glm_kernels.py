@@ -9,7 +9,6 @@ from penreg.losses.data import (
     BINOMIAL,
     CURVATURE,
     EXTRA,
-    LOGISTIC,
     NEGATIVE_BINOMIAL,
     OFFSET,
     RESPONSE,
@@ -140,7 +139,7 @@ def _half_deviance(kind: int, shape: float, y: float, mean: float) -> float:
 @kernel
 def _mean_row(settings: Any, y: float, x: float) -> tuple[float, float, float, float]:
     """Tweedie (Gaussian, Poisson, gamma, inverse Gaussian) or negative binomial."""
-    gaussian = settings.kind != NEGATIVE_BINOMIAL and settings.shape == 0.0
+    gaussian = settings.family != NEGATIVE_BINOMIAL and settings.shape == 0.0
     if settings.link == LOG:
         mean = exp(x)
         rate, rate_growth = mean, 1.0
@@ -152,7 +151,7 @@ def _mean_row(settings: Any, y: float, x: float) -> tuple[float, float, float, f
         rate, rate_growth = exponent * mean / x, (exponent - 1.0) / x
     if gaussian:
         variance, variance_growth = 1.0, 0.0
-    elif settings.kind == NEGATIVE_BINOMIAL:
+    elif settings.family == NEGATIVE_BINOMIAL:
         variance = mean * (1.0 + settings.shape * mean)
         variance_growth = (1.0 + 2.0 * settings.shape * mean) / variance
     else:
@@ -160,13 +159,13 @@ def _mean_row(settings: Any, y: float, x: float) -> tuple[float, float, float, f
     slope = (mean - y) * (rate / variance)
     expected = rate * (rate / variance)
     observed = expected + slope * (rate_growth - rate * variance_growth)
-    return _half_deviance(settings.kind, settings.shape, y, mean), slope, expected, observed
+    return _half_deviance(settings.family, settings.shape, y, mean), slope, expected, observed
 
 
 @kernel
 def _row(settings: Any, y: float, x: float) -> tuple[float, float, float, float]:
     """Return one row's loss, its slope, and its expected and observed curvature."""
-    if settings.kind == BINOMIAL or settings.kind == LOGISTIC:
+    if settings.family == BINOMIAL:
         return _binomial_row(settings.link, y, x)
     return _mean_row(settings, y, x)
 

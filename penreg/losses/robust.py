@@ -1,19 +1,21 @@
-"""Huber's loss and the absolute loss."""
+"""Robust losses: functions of the residual that grow less than its square."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import optimize, special
 
+from penreg._compile import Entry
 from penreg._typing import Array
-from penreg.losses import data
-from penreg.losses.base import Deviance, Loss, chunks
-from penreg.losses.robust_kernels import huber
+from penreg.losses import data, robust_kernels
+from penreg.losses.base import Deviance, Loss, PilotFit, chunks
 
 _MAD_OF_NORMAL = float(special.ndtri(0.75))
+#: The robust losses by the name that `PenalizedRLM` takes as `M`.
+NORMS: dict[str, type["RobustLoss"]] = {}
 
 
 def weighted_median(values: Array, weights: Array) -> float:
@@ -26,34 +28,46 @@ def weighted_median(values: Array, weights: Array) -> float:
 
 @dataclass(eq=False, kw_only=True)
 class RobustLoss(Loss):
-    """Huber's loss with threshold `tuning * scale`, or `scale * abs(r)` if `tuning` is None."""
+    """A convex loss that is `r**2 / 2` for residuals well inside a band of `tuning * scale`.
+
+    A subclass needs only a `label` and a `kernel`, which finds the band in `settings.shape`.
+    """
 
     tuning: float | None = 1.345
     #: None until it is estimated.
     scale: float | None = None
+    #: The scale came out as zero, and a tiny one stands in.
+    exact: bool = False
+
+    #: The name to print; in lower case, the name to choose it by.
+    label: ClassVar[str]
+    kernel: ClassVar[Entry]
+
+    def __init_subclass__(cls) -> None:
+        NORMS[cls.label.lower()] = cls
 
     @property
-    def _entries(self) -> tuple[Any, ...]:
-        return (huber,)
+    def _entries(self) -> tuple[Entry, ...]:
+        return (self.kernel,)
 
     def _pack(self) -> data.LossData:
-        kind = data.LAD if self.tuning is None else data.HUBER
-        settings = {"shape": self._band, "scale": self._scale}
-        return data.pack(kind, self.y, self.weights, self.offset, **settings)
+        settings: dict[str, Any] = {"shape": self._band, "scale": self.noise_level, "robust": True}
+        return data.pack(self.y, self.weights, self.offset, absolute=not self.is_smooth, **settings)
 
     @property
-    def _scale(self) -> float:
+    def noise_level(self) -> float:
+        """The robust scale."""
         assert self.scale is not None
         return self.scale
 
     @property
     def _band(self) -> float:
-        return (self.tuning or 1.0) * self._scale
+        return (self.tuning or 1.0) * self.noise_level
 
     @property
-    def is_smooth(self) -> bool:
-        """Whether this is Huber's loss."""
-        return self.tuning is not None
+    def is_of_residuals(self) -> bool:
+        """True."""
+        return True
 
     @property
     def needs_dispersion(self) -> bool:
@@ -73,94 +87,26 @@ class RobustLoss(Loss):
         """Return the response minus the fit."""
         return self.y - self.with_offset(eta)
 
-    def _is_zero(self, residuals: Array) -> Array:
-        return np.abs(residuals) <= 1e-8 * self._scale + 1e-13 * np.abs(self.y)
-
-    def _influence(self, eta: Array) -> Array:
-        residuals = self.residuals(eta)
-        if self.is_smooth:
-            return np.clip(residuals, -self._band, self._band)
-        return np.where(self._is_zero(residuals), 0.0, self._scale * np.sign(residuals))
-
-    def evaluate(self, eta: Array, keep: int = 0) -> tuple[float, Array]:
-        """Return the mean loss and its derivative; for LAD, 0 at a residual of zero."""
-        if self.is_smooth:
-            return super().evaluate(eta, keep)
-        share = self.weights / self.total
-        value = self._scale * float(share @ np.abs(self.residuals(eta)))
-        return value, -share * self._influence(eta)
-
-    def subgradient(self, eta: Array, free: Array) -> Array:
-        """Return a derivative of LAD that is orthogonal to the columns `free`, fitted at `eta`."""
-        score, exact = self.evaluate(eta)[1], self._is_zero(self.residuals(eta))
-        if exact.any() and len(free):
-            limit = self._scale * self.weights[exact] / self.total
-            part, target = free[:, exact] * limit / self._scale, -(free @ score) / self._scale
-            signs = np.linalg.lstsq(part, target, rcond=None)[0]
-            if np.abs(signs).max() > 1 + 1e-9:
-                signs = optimize.lsq_linear(part, target, (-1, 1), tol=1e-14).x
-            score[exact] = limit * signs
-        return score
-
-    def curvature(self, eta: Array) -> Array:
-        """Return each row's share of the Hessian; for LAD, of Powell's kernel estimate."""
-        residuals, share = self.residuals(eta), self.weights / self.total
-        if self.is_smooth:
-            return share * (np.abs(residuals) <= self._band)
-        # A weighted absolute residual is that of a row scaled by its weight, as in R's quantreg.
-        stretch = share * len(share)
-        residuals = stretch * residuals
-        width = max(_powell_bandwidth(residuals), 1e-8 * self._scale)
-        density = np.exp(-0.5 * (residuals / width) ** 2) / (width * math.sqrt(2 * math.pi))
-        return share * 2 * self._scale * stretch * density
-
-    def working_weights(self, eta: Array) -> Array:
-        """Return the mean curvature for every row, since the rows' own are erratic."""
-        return max(float(self.curvature(eta).sum()), 1e-100) * self.shares
-
-    def model_information(self, eta: Array, columns: Array) -> Array:
-        """Return the columns' Gram matrix times the mean curvature."""
-        return self.curvature(eta).sum() * self.gram(columns)
+    def doubts(self) -> list[str]:
+        """Name a scale of zero."""
+        return ["zero scale"] * self.exact
 
     def with_scale(self, scale: float | str) -> tuple[Self, float | str | None]:
         """Take `scale` as the robust scale."""
         return replace(self, scale=float(scale)), None
 
-    def ridge_weights(self, eta: Array) -> Array:
-        """Return the weights of Fan and Li's iterated least squares."""
-        distance, share = np.abs(self.residuals(eta)), self.weights / self.total
-        if self.is_smooth:
-            return share * self._band / np.maximum(distance, self._band)
-        cushion = np.quantile(distance, min(2 / math.sqrt(len(distance)), 1.0))
-        return share * self._scale / (max(cushion, 1e-6 * self._scale) + distance)
+    def with_nuisance(self, pilot: Callable[[Loss], PilotFit]) -> Self:
+        """Estimate the scale from the residuals of a LAD pilot."""
+        spread = self._spread()
+        lad = replace(LADLoss(**self.__getstate__()), tuning=None, scale=spread)
+        for _ in range(2):  # the first scale sets LAD's tolerances, so it must be about right
+            scale = lad.residual_scale(*pilot(lad)[:2])
+            if not 0 < scale < 1e-3 * spread:
+                break
+            lad = replace(lad, scale=scale)
+        return replace(self, scale=scale or 1e-6 * spread, exact=scale == 0)
 
-    def row_scores(self, eta: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield the rows' scores. A row that LAD fits exactly counts with full size."""
-        influence = self._influence(eta)
-        if not self.is_smooth:
-            influence[influence == 0] = self._scale
-        score = -influence * self.weights / self.total
-        for rows in chunks(columns):
-            yield rows, columns[:, rows] * score[rows]
-
-    def dispersion(self, eta: Array, size: float) -> float:
-        """Return E[psi^2] / E[psi'], with Huber's corrections for a small sample."""
-        slope = float(self.curvature(eta).sum())
-        if not self.is_smooth:
-            return self._scale**2 / slope
-        if slope == 0 or self.nobs <= size:
-            return math.nan
-        correction = 1 + size / self.nobs * (1 - slope) / slope
-        variance = float(self.weights @ self._influence(eta) ** 2) / self.total
-        return correction**2 * variance * self.nobs / (self.nobs - size) / slope
-
-    def deviance(self, scale: float | None) -> Deviance:
-        """Return `2 loss / s^2` for Huber, and `2n log(mean abs(r))` for LAD."""
-        if self.is_smooth:
-            return Deviance(2 * self.nobs / self._scale**2, False, 0.0)
-        return Deviance(2 * self.nobs, True, -2 * self.nobs * math.log(self._scale))
-
-    def spread(self) -> float:
+    def _spread(self) -> float:
         """Return a positive measure of the response's spread, from which to start."""
         distance = np.abs(self.residuals(np.full(len(self.y), self.start())))
         moved = distance > 0
@@ -168,17 +114,37 @@ class RobustLoss(Loss):
             return 1.0
         return weighted_median(distance[moved], self.weights[moved]) / _MAD_OF_NORMAL
 
-    def residual_scale(self, eta: Array, size: int) -> float:
-        """Return the normalized MAD of the non-zero residuals of a LAD fit of `size` columns.
+    def curvature(self, eta: Array) -> Array:
+        """Return each row's share of the Hessian."""
+        self.data.settings["softness"] = 0.0
+        self.evaluate(eta)
+        return self.data.rows[data.CURVATURE].copy()
 
-        Such a fit has `size` zeros by construction. If most of the other rows
-        are fitted exactly too, the scale is zero.
-        """
-        residuals = self.residuals(eta)
-        missed = ~self._is_zero(residuals)
-        if 2 * missed.sum() < max(len(missed) - size, 1):
-            return 0.0
-        return weighted_median(np.abs(residuals[missed]), self.weights[missed]) / _MAD_OF_NORMAL
+    def working_weights(self, eta: Array) -> Array:
+        """Return the mean curvature for every row, since the rows' own are erratic."""
+        return max(float(self.curvature(eta).sum()), 1e-3) * self.shares
+
+    def model_information(self, eta: Array, columns: Array) -> Array:
+        """Return the columns' Gram matrix times the mean curvature."""
+        return self.curvature(eta).sum() * self.gram(columns)
+
+    def majorize(self, eta: Array) -> tuple[Array, Array]:
+        """Return those of iterated least squares, whose quadratic lies above the loss."""
+        score, residuals = self.evaluate(eta)[1], self.residuals(eta)
+        return score, np.divide(-score, residuals, out=self.shares.copy(), where=residuals != 0)
+
+    def dispersion(self, eta: Array, size: float) -> float:
+        """Return E[psi^2] / E[psi'], with Huber's corrections for a small sample."""
+        slope = float(self.curvature(eta).sum())
+        if slope == 0 or self.nobs <= size:
+            return math.nan
+        correction = 1 + size / self.nobs * (1 - slope) / slope
+        variance = float((self.evaluate(eta)[1] ** 2 / self.shares).sum())
+        return correction**2 * variance * self.nobs / (self.nobs - size) / slope
+
+    def deviance(self, scale: float | None) -> Deviance:
+        """Return `2 loss / s^2`."""
+        return Deviance(2 * self.nobs / self.noise_level**2, False, 0.0)
 
     def centre(self) -> float:
         """Return the median response."""
@@ -194,9 +160,88 @@ class RobustLoss(Loss):
             'A robust model has no distribution to draw from. Use kind="residual" or "pairs".'
         )
 
-    def as_lad(self) -> Self:
-        """Return the absolute loss on the same rows, at a provisional scale."""
-        return replace(self, tuning=None, scale=self.spread())
+
+class HuberLoss(RobustLoss):
+    """Half the square inside the band, and linear beyond it."""
+
+    label, kernel = "Huber", robust_kernels.huber
+
+
+class LADLoss(RobustLoss):
+    """`scale * abs(r)`. It has no `tuning`, and its kernel serves the method of multipliers."""
+
+    label, kernel, tuning = "LAD", robust_kernels.huber, None
+
+    @property
+    def is_smooth(self) -> bool:
+        """False."""
+        return False
+
+    def _is_zero(self, residuals: Array) -> Array:
+        return np.abs(residuals) <= 1e-8 * self.noise_level + 1e-13 * np.abs(self.y)
+
+    def evaluate(self, eta: Array, keep: int = 0) -> tuple[float, Array]:
+        """Return the mean loss and its derivative, which is 0 at a residual of zero."""
+        residuals, weights = self.residuals(eta), self.noise_level * self.shares
+        signs = np.where(self._is_zero(residuals), 0.0, np.sign(residuals))
+        return float(weights @ np.abs(residuals)), -weights * signs
+
+    def subgradient(self, eta: Array, free: Callable[[], Array]) -> Array:
+        """Return a derivative that is orthogonal to the columns `free` gives, fitted at `eta`."""
+        score, exact = self.evaluate(eta)[1], self._is_zero(self.residuals(eta))
+        if exact.any() and len(columns := free()):
+            shares = self.shares[exact]
+            part, target = columns[:, exact] * shares, -(columns @ score) / self.noise_level
+            signs = np.linalg.lstsq(part, target, rcond=None)[0]
+            if np.abs(signs).max() > 1 + 1e-9:
+                signs = optimize.lsq_linear(part, target, (-1, 1), tol=1e-14).x
+            score[exact] = self.noise_level * shares * signs
+        return score
+
+    def curvature(self, eta: Array) -> Array:
+        """Return each row's share of Powell's kernel estimate of the Hessian."""
+        # A weighted absolute residual is that of a row scaled by its weight, as in R's quantreg.
+        stretch = self.shares * len(eta)
+        residuals = stretch * self.residuals(eta)
+        width = max(_powell_bandwidth(residuals), 1e-8 * self.noise_level)
+        density = np.exp(-0.5 * (residuals / width) ** 2) / (width * math.sqrt(2 * math.pi))
+        return self.shares * 2 * self.noise_level * stretch * density
+
+    def majorize(self, eta: Array) -> tuple[Array, Array]:
+        """Return those of Fan and Li's iterated least squares."""
+        distance, scale = np.abs(residuals := self.residuals(eta)), self.noise_level
+        cushion = np.quantile(distance, min(2 / math.sqrt(len(distance)), 1.0))
+        weights = self.shares * scale / (max(cushion, 1e-6 * scale) + distance)
+        return -weights * residuals, weights
+
+    def row_scores(self, eta: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows' scores. A row that is fitted exactly counts with full size."""
+        score = self.evaluate(eta)[1]
+        score = np.where(score == 0, -self.noise_level * self.shares, score)
+        for rows in chunks(columns):
+            yield rows, columns[:, rows] * score[rows]
+
+    def dispersion(self, eta: Array, size: float) -> float:
+        """Return E[psi^2] / E[psi']."""
+        return self.noise_level**2 / float(self.curvature(eta).sum())
+
+    def deviance(self, scale: float | None) -> Deviance:
+        """Return `2n log(mean abs(r))`; but beside an exact fit, that would see only outliers."""
+        if self.exact:
+            return super().deviance(scale)
+        return Deviance(2 * self.nobs, True, -2 * self.nobs * math.log(self.noise_level))
+
+    def residual_scale(self, eta: Array, size: int) -> float:
+        """Return the normalized MAD of the non-zero residuals of a fit of `size` columns.
+
+        Such a fit has `size` zeros by construction. If most of the other rows
+        are fitted exactly too, the scale is zero.
+        """
+        residuals = self.residuals(eta)
+        missed = ~self._is_zero(residuals)
+        if 2 * missed.sum() < max(len(missed) - size, 1):
+            return 0.0
+        return weighted_median(np.abs(residuals[missed]), self.weights[missed]) / _MAD_OF_NORMAL
 
 
 def _powell_bandwidth(residuals: Array) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 
 from penreg._compile import entry, kernel
 from penreg._typing import Array
-from penreg.losses.data import CURVATURE, EXTRA, LAD, OFFSET, RESPONSE, WEIGHT, LossData
+from penreg.losses.data import CURVATURE, EXTRA, OFFSET, RESPONSE, WEIGHT, LossData
 
 
 @entry
@@ -18,7 +18,7 @@ def huber(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     """Huber's loss with threshold `settings.shape`. The extra row holds the multipliers."""
     settings, rows, curvature = loss.settings[0], loss.rows, loss.rows[CURVATURE + keep]
     band, softness = settings.shape, settings.softness
-    gain = settings.scale / band if settings.kind == LAD else 1.0
+    gain = settings.scale / band if settings.absolute else 1.0
     total = 0.0
     for i in range(len(eta)):
         residual = eta[i] + rows[OFFSET, i] - rows[RESPONSE, i] + band * rows[EXTRA, i]

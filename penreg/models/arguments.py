@@ -8,14 +8,40 @@ import numpy as np
 import pandas as pd
 
 from penreg._messages import choose, listing, suggestion
-from penreg._options import argument_for, number, whole
+from penreg._options import argument_for, flag, number, whole
 from penreg._typing import Array
 from penreg.design import Design
+from penreg.fitting.options import FitOptions
 from penreg.inference.sandwich import COV_TYPES
 from penreg.losses.base import Loss
 from penreg.penalties import AdaptiveLasso, Dantzig, Garrote, Penalty
+from penreg.results.data import ModelData
 from penreg.solvers.problem import SolverOptions
 from penreg.tuning import Screen
+
+
+def read_options(data: ModelData[Any], **given: Any) -> FitOptions:
+    """Check the arguments of `fit`, `fit_path` or `fit_subset`. One may lack some of them."""
+    design, get, controls = data.design, given.get, read_controls(given)
+    penalty = Penalty.resolve(get("penalty", "lasso"))
+    weights = read_weights(design, get("unpenalized"), get("penalty_weights"))
+    groups = read_groups(design, get("group_by"), weights)
+    check_penalty(penalty, data.loss, len(weights), groups is not None, controls.method)
+    rule, lams, scale = (
+        data.read_rule(get("tune", "auto")),
+        read_lams(get("lam")),
+        read_scale(get("scale")),
+    )
+    cov_type, clusters = read_covariance(design, get("cov_type", "sandwich"), get("cov_kwds"))
+    screen, use_t = read_screen(get("screen")), flag("use_t", get("use_t", False))
+    shared = (penalty, rule, weights, lams, groups, screen, scale, controls)
+    return FitOptions(*shared, cov_type=cov_type, clusters=clusters, use_t=use_t)
+
+
+def sampling_weights(design: Design, sizes: Array | None = None) -> Array | None:
+    """Return the sampling weights, with mean 1 over observations: `sizes` to a row."""
+    weights = design.rows.get("weights")
+    return None if weights is None else weights / np.average(weights, weights=sizes)
 
 
 def read_lams(lam: Any) -> Array | None:
@@ -133,22 +159,18 @@ def read_scale(scale: Any) -> float | str | None:
     return number("scale", scale, lambda value: value > 0, 'a positive number or "X2"')
 
 
-def read_controls(
-    standardize: Any, method: Any, maxiter: Any, tol: Any, n_jobs: Any, progress: Any
-) -> SolverOptions:
+def read_controls(given: Mapping[str, Any]) -> SolverOptions:
     """Return the solver's settings."""
-    for name, flag in (("standardize", standardize), ("progress", progress or False)):
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    maxiter, tol, n_jobs, progress = map(given.get, ("maxiter", "tol", "n_jobs", "progress"))
     if n_jobs is not None and whole("n_jobs", n_jobs, -1024) == 0:
         raise ValueError("n_jobs must not be 0. Use 1 for one worker, or -1 for all cores.")
     return SolverOptions(
-        bool(standardize),
-        choose("method", method, ("shooting", "lqa", "lsa")),
+        flag("standardize", given.get("standardize", True)),
+        choose("method", given.get("method", "shooting"), ("shooting", "lqa", "lsa")),
         None if maxiter is None else whole("maxiter", maxiter, 1),
         None if tol is None else number("tol", tol, lambda t: 0 < t < 1, "between 0 and 1"),
         None if n_jobs is None else int(n_jobs),
-        None if progress is None else bool(progress),
+        None if progress is None else flag("progress", progress),
     )
 
 

@@ -1,9 +1,10 @@
 """What the three models share: construction from a formula, and the three ways to fit."""
 
 import inspect
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, cast
 
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
@@ -11,60 +12,90 @@ from statsmodels.base.model import LikelihoodModel
 from penreg import design as designs
 from penreg._messages import choose, listing, suggestion
 from penreg._options import number, whole
+from penreg._public import (
+    ArrayLike,
+    CovType,
+    Data,
+    GroupBy,
+    Lam,
+    Method,
+    Names,
+    PenaltyLike,
+    PenaltyWeights,
+    PerRow,
+    RuleLike,
+    Scale,
+)  # fmt: skip
 from penreg._typing import Array
-from penreg.fitting.procedure import FitOptions, prepare, run, whole_path
+from penreg.fitting.options import FitOptions
+from penreg.fitting.procedure import Procedure, whole_path
 from penreg.losses.base import Deviance, Loss
-from penreg.models import arguments
-from penreg.penalties import Lasso, Penalty
+from penreg.models.arguments import read_options
 from penreg.report import remarks
-from penreg.results.estimates import flag
-from penreg.results.path import Path, read_rule
-from penreg.results.results import Results
-from penreg.results.source import Source
-from penreg.solvers.problem import PenalizedProblem
-from penreg.solvers.standardized import Sample
-from penreg.storage.states import Storable
-from penreg.tuning.criteria import deviances
+from penreg.report.record import FitRecord
+from penreg.results import Path, Results
+from penreg.results.data import ModelData
+from penreg.storage import keys
+from penreg.storage.states import State, Storable
+from penreg.tuning import Screen
+
+R = TypeVar("R", bound=Results)
 
 
-class PenalizedModel(Storable, LikelihoodModel):
+class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
     """Base of the models. statsmodels' own constructor is not run: the design has the data."""
 
-    _kind: ClassVar[str]
-    _results_class: ClassVar[type[Results]]
+    _record_class: ClassVar[type[FitRecord]]
+    _results_class: type[R]
     #: The constructor's arguments that have a value for each row.
     _row_arguments: ClassVar[tuple[str, ...]]
 
-    _design: designs.Design
-    _loss: Loss
+    _kinds: ClassVar[dict[str, type["PenalizedModel[Any]"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "_record_class" in vars(cls):
+            cls._kinds[cls._record_class.kind] = cls
 
     def _from_arrays(self, endog: Any, exog: Any, missing: str, **given: Any) -> None:
         rows = {name: given.pop(name) for name in self._row_arguments}
-        survival = self._kind == "cox"
-        design = designs.from_arrays(endog, exog, rows=rows, survival=survival, missing=missing)
+        design = designs.from_arrays(
+            endog, exog, rows=rows, survival="status" in rows, missing=missing
+        )
         self._set_up(design, given)
 
-    def _set_up(self, design: designs.Design, options: dict[str, Any]) -> None:
-        self._design = design
-        self._loss = self._configure(**options)
-        if cause := self._loss.defect():
+    def _set_up(self, design: designs.Design, given: dict[str, Any]) -> Self:
+        design, loss, settings = self._configure(design, **given)
+        if cause := loss.defect():
             raise ValueError(
                 f"There is nothing to fit: {cause}. Check how {design.response_name!r} is coded, "
                 "and which rows a subset or missing values have removed."
             )
+        self._data = ModelData(
+            self, design, loss, settings, self._record_class, self._results_class
+        )
+        return self
 
-    def _configure(self, *given: Any, **options: Any) -> Loss:
-        """Check the model's own arguments, and return its loss."""
+    def _configure(
+        self, *given: Any, **options: Any
+    ) -> tuple[designs.Design, Loss, dict[str, Any]]:
+        """Check the model's own arguments. Return the design, its loss, and settings to store."""
         raise NotImplementedError
 
-    @classmethod
-    def _from_design(cls, design: designs.Design, options: dict[str, Any]) -> Self:
-        model = cls.__new__(cls)
-        model._set_up(design, options)
-        return model
+    def _pack(self, remove_data: bool) -> State:
+        return self._data.pack()
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **arguments: Any) -> Self:
+    def _unpack(cls, state: State) -> "PenalizedModel[Any]":
+        model = object.__new__(cls._kinds[state["kind"]])
+        return model._set_up(keys.unpack_design(state), state["options"])
+
+    def _relink(self, original: Self) -> None:
+        self._data.relink(original._data)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Data, subset: PerRow = None, **arguments: object
+    ) -> Self:
         """Build the model from an R-style formula.
 
         A formula is code: it runs as Python, so never take one from a stranger.
@@ -97,33 +128,33 @@ class PenalizedModel(Storable, LikelihoodModel):
             data,
             subset=subset,
             rows={name: arguments.pop(name, None) for name in cls._row_arguments},
-            survival=cls._kind == "cox",
-            missing=arguments.pop("missing", "drop"),
+            survival="status" in cls._row_arguments,
+            missing=cast(str, arguments.pop("missing", "drop")),
             namespace=designs.caller_namespace(1),
         )
-        return cls._from_design(design, arguments)
+        return cls.__new__(cls)._set_up(design, arguments)
 
     def fit(
         self,
-        penalty: Any = "tlp",
-        lam: Any = None,
-        tune: Any = "auto",
+        penalty: PenaltyLike = "tlp",
+        lam: Lam = None,
+        tune: RuleLike = "auto",
         *,
-        unpenalized: Any = None,
-        penalty_weights: Any = None,
-        group_by: Any = None,
-        screen: Any = None,
+        unpenalized: Names = None,
+        penalty_weights: PenaltyWeights = None,
+        group_by: GroupBy = None,
+        screen: int | Screen | None = None,
         standardize: bool = True,
-        scale: float | str | None = None,
-        method: str = "shooting",
-        cov_type: str = "sandwich",
-        cov_kwds: dict[str, Any] | None = None,
+        scale: Scale = None,
+        method: Method = "shooting",
+        cov_type: CovType = "sandwich",
+        cov_kwds: Mapping[str, PerRow] | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         use_t: bool = False,
-    ) -> Any:
+    ) -> R:
         """Fit the model under a penalty, and tune it.
 
         Parameters
@@ -173,34 +204,30 @@ class PenalizedModel(Storable, LikelihoodModel):
         -------
         Results
         """
-        controls = arguments.read_controls(standardize, method, maxiter, tol, n_jobs, progress)
-        columns = (unpenalized, penalty_weights, group_by, screen)
-        recipe = self._recipe(Penalty.resolve(penalty), lam, tune, columns, scale, controls)
-        source = self._source(recipe, cov_type, cov_kwds, use_t)
-        return source.results(run(source.sample(), recipe))
+        return self._data.fit(self._read(locals()))
 
     def fit_path(
         self,
-        penalty: Any = "tlp",
-        lam: Any = None,
+        penalty: PenaltyLike = "tlp",
+        lam: Lam = None,
         *,
         n_lam: int = 100,
         lam_min_ratio: float | None = None,
-        unpenalized: Any = None,
-        penalty_weights: Any = None,
-        group_by: Any = None,
-        screen: Any = None,
+        unpenalized: Names = None,
+        penalty_weights: PenaltyWeights = None,
+        group_by: GroupBy = None,
+        screen: int | Screen | None = None,
         standardize: bool = True,
-        scale: float | str | None = None,
-        method: str = "shooting",
-        cov_type: str = "sandwich",
-        cov_kwds: dict[str, Any] | None = None,
+        scale: Scale = None,
+        method: Method = "shooting",
+        cov_type: CovType = "sandwich",
+        cov_kwds: Mapping[str, PerRow] | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         use_t: bool = False,
-    ) -> Path:
+    ) -> Path[R]:
         """Fit the model along a grid of `lam`, and choose nothing.
 
         The other arguments are those of `fit`, and carry over to `Path.select`.
@@ -219,37 +246,34 @@ class PenalizedModel(Storable, LikelihoodModel):
         -------
         Path
         """
-        controls = arguments.read_controls(standardize, method, maxiter, tol, n_jobs, progress)
-        columns = (unpenalized, penalty_weights, group_by, screen)
-        recipe = self._recipe(Penalty.resolve(penalty), lam, "auto", columns, scale, controls)
+        options = self._read(locals())
         if lam_min_ratio is not None:
             lam_min_ratio = number(
                 "lam_min_ratio", lam_min_ratio, lambda r: 0 < r < 1, "between 0 and 1"
             )
-        recipe = replace(recipe, n_lam=whole("n_lam", n_lam, 1), lam_min_ratio=lam_min_ratio)
-        source = self._source(recipe, cov_type, cov_kwds, use_t)
-        solved = whole_path(source.sample(), recipe)
-        found = remarks.about_problem(solved.problem, self._design.names, recipe.weights)
+        options = replace(options, n_lam=whole("n_lam", n_lam, 1), lam_min_ratio=lam_min_ratio)
+        procedure, solved = whole_path(self._data.sample(options), options)
+        found = remarks.about_problem(solved.problem, self._data.design.names, options.weights)
         remarks.announce([*found, *remarks.about_path(solved), *remarks.about_short_path(solved)])
-        return Path.of(source, solved)
+        return Path(self._data, options, procedure, solved)
 
     def fit_subset(
         self,
-        search: str = "best",
-        tune: Any = "auto",
+        search: Literal["best", "forward", "backward", "both"] = "best",
+        tune: RuleLike = "auto",
         *,
-        unpenalized: Any = None,
-        group_by: Any = None,
-        screen: Any = None,
-        scale: float | str | None = None,
-        cov_type: str = "sandwich",
-        cov_kwds: dict[str, Any] | None = None,
+        unpenalized: Names = None,
+        group_by: GroupBy = None,
+        screen: int | Screen | None = None,
+        scale: Scale = None,
+        cov_type: CovType = "sandwich",
+        cov_kwds: Mapping[str, PerRow] | None = None,
         maxiter: int | None = None,
         tol: float | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         use_t: bool = False,
-    ) -> Any:
+    ) -> R:
         """Search among subsets of the columns, and fit the chosen one without a penalty.
 
         The other arguments are those of `fit`.
@@ -266,151 +290,95 @@ class PenalizedModel(Storable, LikelihoodModel):
         -------
         Results
         """
-        controls = arguments.read_controls(True, "shooting", maxiter, tol, n_jobs, progress)
-        columns = (unpenalized, None, group_by, screen)
-        recipe = self._recipe(Lasso(), None, tune, columns, scale, controls)
-        recipe = replace(
-            recipe, search=choose("search", search, ("best", "forward", "backward", "both"))
-        )
-        source = self._source(recipe, cov_type, cov_kwds, use_t)
-        return source.results(run(source.sample(), recipe))
+        options, kinds = self._read(locals()), ("best", "forward", "backward", "both")
+        return self._data.fit(replace(options, search=choose("search", search, kinds)))
 
-    def _recipe(
-        self,
-        penalty: Penalty,
-        lam: Any,
-        tune: Any,
-        columns: tuple[Any, ...],
-        scale: Any,
-        controls: Any,
-    ) -> FitOptions:
-        design, (unpenalized, penalty_weights, group_by, screen) = self._design, columns
-        weights = arguments.read_weights(design, unpenalized, penalty_weights)
-        groups = arguments.read_groups(design, group_by, weights)
-        arguments.check_penalty(
-            penalty, self._loss, len(weights), groups is not None, controls.method
-        )
-        rule, lams, scale = (
-            read_rule(tune, design),
-            arguments.read_lams(lam),
-            arguments.read_scale(scale),
-        )
-        self._check_scale(scale)
-        return FitOptions(
-            penalty, rule, weights, lams, groups, arguments.read_screen(screen), scale, controls
-        )
-
-    def _check_scale(self, scale: float | str | None) -> None:
-        """Refuse a `scale` that has no meaning for this model."""
-
-    def _source(self, recipe: FitOptions, cov_type: Any, cov_kwds: Any, use_t: Any) -> Source:
-        covariance = arguments.read_covariance(self._design, cov_type, cov_kwds)
-        return Source(self, recipe, *covariance, flag("use_t", use_t))
-
-    def _sampling(self, sizes: Array) -> Array | None:
-        """Return the sampling weights, with mean 1 over observations: `sizes` to a row."""
-        weights = self._design.rows.get("weights")
-        return None if weights is None else weights / np.average(weights, weights=sizes)
-
-    def _sample(self) -> Sample:
-        design = self._design
-        return Sample(
-            design.exog, design.intercept, self._loss.take(None), design.rows.get("cluster")
-        )
-
-    def _notes(self, clustered: bool) -> list[str]:
-        return []
-
-    def _needs(self) -> list[str]:
-        return [name for name in ("offset", "exposure", "strata") if name in self._design.rows]
-
-    def _llf(self, problem: PenalizedProblem, coef: Array, loss: float, size: float) -> float:
-        return -0.5 * float(deviances(problem, loss))
+    def _read(self, given: dict[str, Any]) -> FitOptions:
+        """Read the arguments that the three ways to fit share. A model may refuse some."""
+        return read_options(self._data, **given)
 
     def __repr__(self) -> str:
-        rows, columns = self._design.exog.shape
+        rows, columns = self._data.design.exog.shape
         return f"<{type(self).__name__}: {self.endog_names}, {rows:,} rows, {columns:,} columns>"
 
     @property
     def endog(self) -> Array:
         """The response of the rows used: a proportion for a binomial model."""
-        return self._loss.y
+        return self._data.loss.y
 
     @property
     def exog(self) -> Array:
         """The design matrix of the rows used."""
-        return self._design.exog
+        return self._data.design.exog
 
     @property
     def endog_names(self) -> str:
         """The name of the response."""
-        return self._design.response_name
+        return self._data.design.response_name
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the columns."""
-        return list(self._design.names)
+        return list(self._data.design.names)
 
     @property
     def formula(self) -> str | None:
         """The formula, if there is one."""
-        return self._design.formula
+        return self._data.design.formula
 
     @property
     def k_constant(self) -> int:
         """1 if there is an intercept."""
-        return int(self._design.intercept is not None)
+        return int(self._data.design.intercept is not None)
 
     @property
     def nobs(self) -> float:
         """The number of observations used."""
-        return self._loss.nobs
+        return self._data.loss.nobs
 
     @cached_property
     def _nuisance(self) -> dict[str, Any]:
         """The pilot's alpha or robust scale, where the model leaves it open."""
-        if not self._loss.lacks_nuisance:
+        if not self._data.loss.lacks_nuisance:
             return {}
-        weights = arguments.read_weights(self._design, None, None)
-        return prepare(
-            self._sample(), FitOptions(Lasso(), read_rule("auto", None), weights)
-        ).loss.nuisance()
+        options = read_options(self._data)
+        return Procedure(self._data.sample(options), options).problem.loss.nuisance()
 
-    def _at(self, params: Any) -> tuple[Loss, Array]:
+    def _at(self, params: ArrayLike) -> tuple[Loss, Array]:
         """Return a loss of its own, and the linear predictor of `params`."""
         params = np.asarray(params, float)
-        if params.shape != (len(self._design.names),):
+        if params.shape != (len(self._data.design.names),):
             raise ValueError(
-                f"params must have one value for each of {listing(self._design.names)}."
+                f"params must have one value for each of {listing(self._data.design.names)}."
             )
-        return replace(self._loss, **self._nuisance), self.exog @ params
+        return replace(self._data.loss, **self._nuisance), self.exog @ params
 
     def _slope(self, loss: Loss, eta: Array) -> float:
         """Return the derivative of the log-likelihood in the mean loss."""
         form: Deviance = loss.deviance(None)
         return -0.5 * form.factor / (loss.value(eta) if form.logarithmic else 1.0)
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """Return the unpenalized log-likelihood; for a robust model, minus half its D."""
         loss, eta = self._at(params)
         return -0.5 * float(loss.deviance(None)(loss.value(eta)))
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: ArrayLike) -> Array:
         """Return the gradient of `loglike`, with any estimated dispersion held at its value."""
         loss, eta = self._at(params)
         return self._slope(loss, eta) * (loss.evaluate(eta)[1] @ self.exog)
 
-    def hessian(self, params: Any) -> Array:
+    def hessian(self, params: ArrayLike) -> Array:
         """Return the Hessian of `loglike`, likewise; for LAD, its kernel estimate."""
         loss, eta = self._at(params)
         return self._slope(loss, eta) * loss.hessian(eta, self.exog.T)
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: ArrayLike) -> Array:
         """Return the information matrix: the expected one, where that differs."""
         loss, eta = self._at(params)
         return -self._slope(loss, eta) * loss.information(eta, self.exog.T)
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
         """Return the mean at `params`, or a Cox model's linear predictor, as in statsmodels.
 
         `exog` is a design matrix, which gets no offset. For new data, use `Results.predict`.

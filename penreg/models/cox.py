@@ -1,23 +1,24 @@
 """Penalized Cox regression."""
 
-from typing import Any, cast
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from penreg._messages import choose
+from penreg._public import Data, Missing, PerRow
 from penreg._typing import Array
 from penreg.design import Design
-from penreg.fitting.procedure import FitOptions
+from penreg.fitting.options import FitOptions
 from penreg.losses.base import Loss
 from penreg.losses.cox import CoxLoss
+from penreg.models.arguments import sampling_weights
 from penreg.models.base import PenalizedModel
-from penreg.results.source import Source
+from penreg.results.records import CoxRecord
 from penreg.results.survival import CoxResults
-from penreg.solvers.problem import PenalizedProblem
 
 
-class PenalizedCoxPH(PenalizedModel):
+class PenalizedCoxPH(PenalizedModel[CoxResults]):
     """Cox's proportional hazards model with variable selection by penalized likelihood.
 
     Formulas are ``Surv(time, event) ~ ...`` or ``Surv(start, stop, event) ~ ...``, and
@@ -49,43 +50,43 @@ class PenalizedCoxPH(PenalizedModel):
         How many subjects each row stands for: the fit is that of the rows repeated.
     """
 
-    _kind = "cox"
-    _results_class = CoxResults
+    _record_class, _results_class = CoxRecord, CoxResults
     _row_arguments = ("status", "entry", "strata", "offset", "weights", "cluster", "freq_weights")
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        status: Any = None,
-        entry: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-        weights: Any = None,
-        cluster: Any = None,
-        ties: str = "efron",
-        missing: str = "drop",
-        freq_weights: Any = None,
+        endog: Data,
+        exog: Data,
+        status: PerRow = None,
+        entry: PerRow = None,
+        strata: PerRow = None,
+        offset: PerRow = None,
+        weights: PerRow = None,
+        cluster: PerRow = None,
+        ties: Literal["efron", "breslow"] = "efron",
+        missing: Missing = "drop",
+        freq_weights: PerRow = None,
     ) -> None:
         values = (status, entry, strata, offset, weights, cluster, freq_weights)
         rows = dict(zip(self._row_arguments, values, strict=True))
         self._from_arrays(endog, exog, missing, ties=ties, **rows)
 
-    def _configure(self, ties: str = "efron") -> Loss:
-        self.ties = choose("ties", ties, ("efron", "breslow"))
-        rows, (time, entry) = (
-            self._design.rows,
-            _merge_rounding(self._design.response, self._design.rows.get("entry")),
-        )
+    def _configure(
+        self, design: Design, ties: str = "efron"
+    ) -> tuple[Design, Loss, dict[str, Any]]:
+        self.ties, rows = choose("ties", ties, ("efron", "breslow")), design.rows
+        time, entry = _merge_rounding(design.response, rows.get("entry"))
         if entry is not None and (entry >= time).any():
             raise ValueError(
                 "The start equals the stop, up to rounding, in "
-                f"{self._design.show(entry >= time)}. Drop those rows."
+                f"{design.show(entry >= time)}. Drop those rows."
             )
         counts = rows.get("freq_weights", np.ones(len(time)))
-        continued = None if entry is None else _continued(self._design, time, entry, counts)
-        sampling = self._sampling(counts if continued is None else counts * (1 - continued))
-        return CoxLoss(
+        continued = None if entry is None else _continued(design, time, entry, counts)
+        sampling = sampling_weights(
+            design, counts if continued is None else counts * (1 - continued)
+        )
+        loss = CoxLoss(
             y=rows["status"],
             weights=counts if sampling is None else counts * sampling,
             counts=rows.get("freq_weights"),
@@ -97,64 +98,27 @@ class PenalizedCoxPH(PenalizedModel):
             strata=rows.get("strata"),
             efron=self.ties == "efron",
         )
+        return design, loss, {"ties": self.ties}
 
     @property
     def endog(self) -> Array:
         """The times of the rows used."""
-        return self._design.response
+        return self._data.design.response
 
     @property
     def status(self) -> Array:
         """The event indicator of the rows used."""
-        return self._loss.y
+        return self._data.loss.y
 
-    def _check_scale(self, scale: float | str | None) -> None:
-        if scale is not None:
+    def _read(self, given: dict[str, Any]) -> FitOptions:
+        options = super()._read(given)
+        if options.scale is not None:
             raise ValueError("A Cox model has no dispersion. Leave scale out.")
-
-    def _source(self, recipe: FitOptions, cov_type: Any, cov_kwds: Any, use_t: Any) -> Source:
-        source = super()._source(recipe, cov_type, cov_kwds, use_t)
-        if source.cov_type == "HC3":
+        if options.cov_type == "HC3":
             raise ValueError(
                 'HC3 needs leverages, which a Cox model lacks. Use cov_type="sandwich".'
             )
-        return source
-
-    def _options(self) -> dict[str, Any]:
-        return {"ties": self.ties}
-
-    def _notes(self, clustered: bool) -> list[str]:
-        notes = []
-        if self._loss.y.all():
-            notes.append(
-                "No row is censored: all rows count as events. If some are not, write "
-                "Surv(time, event), or pass status=."
-            )
-        if "entry" in self._design.rows and not clustered:
-            notes.append(
-                "Start-stop rows are taken as independent. If a subject has several, pass "
-                "cluster= for the sandwich, the folds and the bootstrap."
-            )
-        return notes
-
-    def _facts(self, problem: PenalizedProblem, coef: Array, loss: float) -> dict[str, Any]:
-        cox, design = cast(CoxLoss, problem.loss), problem.design
-        params, kept = design.params(coef), design.kept(coef)
-        # Column by column, so that equal rows get equal predictions and count as tied.
-        eta = np.zeros(design.n)
-        for column, value in zip(design.front(kept), coef[kept], strict=True):
-            eta += value * column
-        baseline = cox.baseline(eta)
-        return {
-            "ties": self.ties,
-            "n_events": round(cox.effective_nobs),
-            "n_strata": max(len(self._design.strata_labels), 1),
-            "concordance": float(cox.concordance(eta)),
-            "baseline_strata": baseline.strata,
-            "baseline_times": baseline.times,
-            "baseline_hazard": baseline.hazard,
-            "baseline_reference": baseline.reference + float(params @ design.centres),
-        }
+        return options
 
 
 def _continued(design: Design, time: Array, entry: Array, counts: Array) -> Array | None:

@@ -1,22 +1,26 @@
 """Penalized generalized linear models."""
 
-import math
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
+from statsmodels.genmod import families
 
 from penreg._messages import listing
+from penreg._public import ArrayLike, Data, Missing, PerRow
 from penreg._typing import Array
+from penreg.design import Design
 from penreg.losses.base import Loss, is_whole
 from penreg.losses.glm import GLMLoss
 from penreg.losses.links import Link
+from penreg.models.arguments import sampling_weights
 from penreg.models.base import PenalizedModel
-from penreg.results.families import NAMED, Family, read_family, to_statsmodels
+from penreg.results.families import NAMED, Family, dispersed_loglike, read_family, to_statsmodels
+from penreg.results.records import GLMRecord
 from penreg.results.regression import GLMResults
-from penreg.solvers.problem import PenalizedProblem
 
 
-class PenalizedGLM(PenalizedModel):
+class PenalizedGLM(PenalizedModel[GLMResults]):
     """A generalized linear model with variable selection by penalized likelihood.
 
     Parameters
@@ -54,143 +58,76 @@ class PenalizedGLM(PenalizedModel):
     ['lwt', 'ptl', 'ht']
     """
 
-    _kind = "glm"
-    _results_class = GLMResults
+    _record_class, _results_class = GLMRecord, GLMResults
     _row_arguments = ("offset", "exposure", "freq_weights", "var_weights", "cluster", "weights")
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        family: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
-        cluster: Any = None,
-        missing: str = "drop",
-        weights: Any = None,
+        endog: Data,
+        exog: Data,
+        family: str | families.Family | None = None,
+        offset: PerRow = None,
+        exposure: PerRow = None,
+        freq_weights: PerRow = None,
+        var_weights: PerRow = None,
+        cluster: PerRow = None,
+        missing: Missing = "drop",
+        weights: PerRow = None,
     ) -> None:
         values = (offset, exposure, freq_weights, var_weights, cluster, weights)
         rows = dict(zip(self._row_arguments, values, strict=True))
         self._from_arrays(endog, exog, missing, family=family, **rows)
 
-    def _configure(self, family: Any = None, stored: dict[str, Any] | None = None) -> Loss:
-        self._inferred = family is None if stored is None else stored["inferred"]
-        if stored is not None:
-            link = Link(stored["link_name"], stored["link_power"])
-            self._family = Family(stored["family"], link, stored["shape"], stored["quasi"])
-        else:
-            self._family = self._infer_family() if family is None else read_family(family)
-        self._check_response()
-        if self._design.response.ndim == 2 and not self._design.response.sum(axis=1).all():
-            if not self._design.response.any():
+    def _configure(
+        self, design: Design, family: Any = None, stored: dict[str, Any] | None = None
+    ) -> tuple[Design, Loss, dict[str, Any]]:
+        if stored is None:
+            found = _infer_family(design) if family is None else read_family(family)
+            stored = {
+                "family": found.name,
+                "link_name": found.link.name,
+                "link_power": found.link.power,
+            }
+            stored |= {"shape": found.shape, "quasi": found.quasi, "inferred": family is None}
+        name, link = stored["family"], Link(stored["link_name"], stored["link_power"])
+        _check_response(design, Family(name, link, stored["shape"], stored["quasi"]))
+        if design.response.ndim == 2 and not design.response.sum(axis=1).all():
+            if not design.response.any():
                 raise ValueError(
                     "Every row has 0 successes and 0 failures; there is nothing to fit."
                 )
-            self._design = self._design.without(self._design.response.sum(axis=1) == 0)
-        y, rows, trials = self._design.response, self._design.rows, None
+            design = design.without(design.response.sum(axis=1) == 0)
+        y, rows, trials = design.response, design.rows, None
         if y.ndim == 2:
             trials = y.sum(axis=1)
             y = y[:, 0] / trials
         weights, offset = np.ones(len(y)), rows.get("offset")
         for factor in (rows.get("freq_weights"), rows.get("var_weights"), trials):
             weights = weights if factor is None else weights * factor
-        sizes = weights if self._family.name == "binomial" else rows.get("freq_weights")
-        sampling = self._sampling(np.ones(len(y)) if sizes is None else sizes)
+        sampling = sampling_weights(
+            design, weights if name == "binomial" else rows.get("freq_weights")
+        )
         weights = weights if sampling is None else weights * sampling
         if "exposure" in rows:
-            if self._family.link.name != "log":
+            if link.name != "log":
                 raise ValueError(
-                    f"exposure needs the log link, not {self._family.link.label}. "
+                    f"exposure needs the log link, not {link.label}. "
                     'Use family="poisson", or pass its logarithm as offset.'
                 )
             offset = np.log(rows["exposure"]) + (0.0 if offset is None else offset)
-        name, link, shape, quasi = self._family
-        return GLMLoss(
+        loss = GLMLoss(
             y=y, weights=weights, offset=offset, counts=rows.get("freq_weights"), sampling=sampling,
-            family=name, link=link, shape=shape, quasi=quasi, trials=trials,
+            family=name, link=link, shape=stored["shape"], quasi=stored["quasi"], trials=trials,
         )  # fmt: skip
-
-    def _infer_family(self) -> Family:
-        y = self._design.response
-        if y.ndim == 2 and not is_whole(y):
-            name = self._design.response_name
-            raise ValueError(
-                f"The response {name!r} has two parts, which mean successes and failures, but "
-                f"they are not whole numbers. For their sum, write I({name}). If they are "
-                'weighted counts, pass family="binomial".'
-            )
-        if y.ndim == 1 and "exposure" in self._design.rows:
-            return NAMED["poisson"]
-        return NAMED["binomial" if y.ndim == 2 or ((y == 0) | (y == 1)).all() else "gaussian"]
-
-    def _check_response(self) -> None:
-        y, (name, _, shape, _) = self._design.response, self._family
-        if y.ndim == 2:
-            if name != "binomial":
-                raise ValueError(
-                    f"Two response columns mean successes and failures, which the "
-                    f"{self._family.label} family cannot take. For their sum, write I(a + b)."
-                )
-            self._refuse(
-                y < 0, "counts of at least 0", "The second is the failures, not the trials"
-            )
-        elif name == "binomial":
-            recoded = f"I({self._design.response_name} == {y.max():g})"
-            remedy = (
-                f"Recode it, as in {recoded}; for counts, write 'successes + failures ~ ...'; "
-                "for percentages, divide by 100"
-            )
-            self._refuse((y < 0) | (y > 1), "0 and 1, or proportions", remedy)
-        elif name in ("gamma", "inverse_gaussian") or (name == "tweedie" and (shape or 0) >= 2):
-            remedy = "For zeros, use a Tweedie family with var_power between 1 and 2"
-            self._refuse(y <= 0, "positive values", remedy)
-        elif name != "gaussian" and (name != "tweedie" or shape):
-            self._refuse(y < 0, "values of at least 0", 'Correct them, or use family="gaussian"')
-
-    def _refuse(self, bad: Array, wanted: str, remedy: str) -> None:
-        if bad.any():
-            design = self._design
-            raise ValueError(
-                f"The {self._family.label} family needs {wanted}, but {design.response_name!r} has "
-                f"{listing(np.unique(design.response[bad]).tolist())} in "
-                f"{design.show(bad.reshape(len(bad), -1).sum(axis=1) > 0)}. {remedy}."
-            )
+        return design, loss, {"stored": stored}
 
     @property
-    def family(self) -> Any:
+    def family(self) -> families.Family:
         """The statsmodels family; an alpha that is left open comes from the pilot fit."""
-        return self._family_at(self._nuisance.get("shape", self._family.shape))
-
-    def _family_at(self, shape: float | None) -> Any:
-        return to_statsmodels(self._family._replace(shape=shape))
-
-    def _options(self) -> dict[str, Any]:
-        name, link, shape, quasi = self._family
-        stored = {"family": name, "link_name": link.name, "link_power": link.power, "shape": shape}
-        return {"stored": stored | {"quasi": quasi, "inferred": self._inferred}}
+        return to_statsmodels(Family.of(cast(GLMLoss, self._data.loss))._replace(**self._nuisance))
 
     def _mean(self, eta: Array) -> Array:
-        return self._family.link.inverse(eta)
-
-    def _llf(self, problem: PenalizedProblem, coef: Array, loss: float, size: float) -> float:
-        glm = cast(GLMLoss, problem.loss)
-        if not glm.has_dispersion:  # statsmodels divides by a set scale, except for the binomial
-            scale = 1.0 if glm.family == "binomial" else problem.scale or 1.0
-            return (glm.saturated_loglike - glm.total * loss) / scale
-        if glm.is_quadratic or (glm.keeps_constants and problem.scale):
-            return super()._llf(problem, coef, loss, size)
-        eta = problem.fitter.predict(coef)
-        return self._dispersed_loglike(glm, eta, problem.scale or glm.dispersion(eta, size))
-
-    def _dispersed_loglike(self, loss: GLMLoss, eta: Array, scale: float) -> float:
-        if not scale > 0:
-            return math.nan
-        counts = 1.0 if loss.multiplicity is None else loss.multiplicity
-        with np.errstate(all="ignore"):
-            family = self._family_at(loss.shape)
-            return float(family.loglike(loss.y, loss.mean(eta), loss.precision, counts, scale))
+        return cast(GLMLoss, self._data.loss).link.inverse(eta)
 
     def _pearson_scale(self, loss: Loss, eta: Array) -> float | None:
         """Return the dispersion in statsmodels' log-likelihood, if it estimates one."""
@@ -198,31 +135,61 @@ class PenalizedGLM(PenalizedModel):
             return None
         return loss.dispersion(eta, min(self.exog.shape[1], loss.nobs - 1))
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood of the unpenalized model, with statsmodels' dispersion."""
         loss, eta = self._at(params)
         scale = self._pearson_scale(loss, eta)
         if scale is None:
             return super().loglike(params)
-        return self._dispersed_loglike(cast(GLMLoss, loss), eta, scale)
+        return dispersed_loglike(cast(GLMLoss, loss), eta, scale)
 
     def _slope(self, loss: Loss, eta: Array) -> float:
         scale = self._pearson_scale(loss, eta)
         return super()._slope(loss, eta) if scale is None else -loss.total / scale
 
-    def _facts(self, problem: PenalizedProblem, coef: Array, loss: float) -> dict[str, Any]:
-        glm, design = cast(GLMLoss, problem.loss), self._design
-        success = design.success
-        if success is None and glm.is_binary:
-            success = "1" if design.response.ndim == 1 else None
-        return {
-            "family": self._family.label,
-            "link": glm.link.label,
-            "link_name": glm.link.name,
-            "link_power": glm.link.power,
-            "shape": glm.shape,
-            "inferred": self._inferred,
-            "success": success,
-            "deviance": max(2 * glm.total * loss, 0.0),
-            "pearson_chi2": glm.pearson_chi2(problem.fitter.predict(coef)),
-        }
+
+def _infer_family(design: Design) -> Family:
+    y = design.response
+    if y.ndim == 2 and not is_whole(y):
+        name = design.response_name
+        raise ValueError(
+            f"The response {name!r} has two parts, which mean successes and failures, but "
+            f"they are not whole numbers. For their sum, write I({name}). If they are "
+            'weighted counts, pass family="binomial".'
+        )
+    if y.ndim == 1 and "exposure" in design.rows:
+        return NAMED["poisson"]
+    return NAMED["binomial" if y.ndim == 2 or ((y == 0) | (y == 1)).all() else "gaussian"]
+
+
+def _check_response(design: Design, family: Family) -> None:
+    y, (name, _, shape, _) = design.response, family
+    refuse = partial(_refuse, design, family)
+    if y.ndim == 2:
+        if name != "binomial":
+            raise ValueError(
+                f"Two response columns mean successes and failures, which the "
+                f"{family.label} family cannot take. For their sum, write I(a + b)."
+            )
+        refuse(y < 0, "counts of at least 0", "The second is the failures, not the trials")
+    elif name == "binomial":
+        recoded = f"I({design.response_name} == {y.max():g})"
+        remedy = (
+            f"Recode it, as in {recoded}; for counts, write 'successes + failures ~ ...'; "
+            "for percentages, divide by 100"
+        )
+        refuse((y < 0) | (y > 1), "0 and 1, or proportions", remedy)
+    elif name in ("gamma", "inverse_gaussian") or (name == "tweedie" and (shape or 0) >= 2):
+        remedy = "For zeros, use a Tweedie family with var_power between 1 and 2"
+        refuse(y <= 0, "positive values", remedy)
+    elif name != "gaussian" and (name != "tweedie" or shape):
+        refuse(y < 0, "values of at least 0", 'Correct them, or use family="gaussian"')
+
+
+def _refuse(design: Design, family: Family, bad: Array, wanted: str, remedy: str) -> None:
+    if bad.any():
+        raise ValueError(
+            f"The {family.label} family needs {wanted}, but {design.response_name!r} has "
+            f"{listing(np.unique(design.response[bad]).tolist())} in "
+            f"{design.show(bad.reshape(len(bad), -1).sum(axis=1) > 0)}. {remedy}."
+        )

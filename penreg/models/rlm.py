@@ -1,20 +1,24 @@
 """Penalized robust regression."""
 
-from typing import Any, cast
+from typing import Any, Literal
 
 import numpy as np
+from statsmodels.robust.norms import HuberT
 
 from penreg._messages import choose
 from penreg._options import number
-from penreg._typing import Array
+from penreg._public import Data, Missing, PerRow
+from penreg.design import Design
+from penreg.fitting.options import FitOptions
 from penreg.losses.base import Loss
-from penreg.losses.robust import RobustLoss
+from penreg.losses.robust import NORMS
+from penreg.models.arguments import sampling_weights
 from penreg.models.base import PenalizedModel
+from penreg.results.records import RLMRecord
 from penreg.results.regression import RLMResults
-from penreg.solvers.problem import PenalizedProblem
 
 
-class PenalizedRLM(PenalizedModel):
+class PenalizedRLM(PenalizedModel[RLMResults]):
     """A robust linear model with variable selection by a penalty.
 
     The robust scale is the normalized MAD of a LAD pilot fit, and is then held.
@@ -36,57 +40,55 @@ class PenalizedRLM(PenalizedModel):
         What to do with incomplete rows.
     """
 
-    _kind = "rlm"
-    _results_class = RLMResults
+    _record_class, _results_class = RLMRecord, RLMResults
     _row_arguments = ("weights", "cluster")
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        M: Any = "huber",
-        weights: Any = None,
-        cluster: Any = None,
-        missing: str = "drop",
+        endog: Data,
+        exog: Data,
+        M: Literal["huber", "lad"] | str | HuberT = "huber",
+        weights: PerRow = None,
+        cluster: PerRow = None,
+        missing: Missing = "drop",
     ) -> None:
         self._from_arrays(endog, exog, missing, M=M, weights=weights, cluster=cluster)
 
-    def _configure(self, M: Any = "huber", stored: dict[str, Any] | None = None) -> Loss:
-        y, rows = self._design.response, self._design.rows
-        if y.ndim != 1 or self._design.success is not None:
+    def _configure(
+        self, design: Design, M: Any = "huber", stored: dict[str, Any] | None = None
+    ) -> tuple[Design, Loss, dict[str, Any]]:
+        y, sampling = design.response, sampling_weights(design)
+        if y.ndim != 1 or design.success is not None:
             raise ValueError(
-                f"A robust model needs one numeric response, which {self._design.response_name!r} "
+                f"A robust model needs one numeric response, which {design.response_name!r} "
                 "is not. For levels, or successes and failures, use PenalizedGLM."
             )
-        sampling = self._sampling(np.ones(len(y)))
-        weights = np.ones(len(y)) if sampling is None else sampling
-        tuning = _read_norm(M) if stored is None else stored["tuning"]
-        return RobustLoss(
-            y=y, weights=weights, sampling=sampling, offset=rows.get("offset"), tuning=tuning
+        stored = stored or _read_norm(M)
+        kind = NORMS[
+            stored.get("norm", "huber" if stored["tuning"] else "lad")
+        ]  # format 1 has no name
+        weights, offset = (
+            np.ones(len(y)) if sampling is None else sampling,
+            design.rows.get("offset"),
         )
+        loss = kind(y=y, weights=weights, sampling=sampling, offset=offset, tuning=stored["tuning"])
+        return design, loss, {"stored": stored}
 
-    def _check_scale(self, scale: float | str | None) -> None:
-        if isinstance(scale, str):
+    def _read(self, given: dict[str, Any]) -> FitOptions:
+        options = super()._read(given)
+        if isinstance(options.scale, str):
             raise ValueError('A robust model has no "X2". Give a known scale, or leave it out.')
-
-    def _options(self) -> dict[str, Any]:
-        return {"stored": {"tuning": cast(RobustLoss, self._loss).tuning}}
-
-    def _facts(self, problem: PenalizedProblem, coef: Array, loss: float) -> dict[str, Any]:
-        robust = cast(RobustLoss, problem.loss)
-        norm = "Huber" if robust.is_smooth else "LAD"
-        return {"norm": norm, "tuning": robust.tuning, "scale": robust.scale}
+        return options
 
 
-def _read_norm(norm: Any) -> float | None:
-    """Return Huber's tuning constant, or None for LAD."""
+def _read_norm(norm: Any) -> dict[str, Any]:
+    """Return the loss's name, and its tuning constant if it has one."""
     if isinstance(norm, str):
-        return {"huber": 1.345, "lad": None}[choose("M", norm, ("huber", "lad"))]
-    from statsmodels.robust.norms import HuberT
-
+        name = choose("M", norm, NORMS)
+        return {"norm": name, "tuning": NORMS[name].tuning}
     if type(norm) is not HuberT:
         raise TypeError(
             f'M must be "huber", "lad" or statsmodels\' HuberT(t), not {type(norm).__name__}. '
             "Other norms are not convex."
         )
-    return number("HuberT's t", norm.t, lambda t: t > 0, "positive")
+    return {"norm": "huber", "tuning": number("HuberT's t", norm.t, lambda t: t > 0, "positive")}

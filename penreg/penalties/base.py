@@ -53,6 +53,15 @@ class Penalty(Named):
         given = getattr(self, self.shape_name) if self.shape_name else math.nan
         return given if isinstance(given, tuple) else (given,)
 
+    @property
+    def lacks_shape(self) -> bool:
+        """Whether the shape is left to a default that depends on the data; see `in_unit`."""
+        return self.shape_name is not None and getattr(self, self.shape_name) is None
+
+    def in_unit(self, unit: float) -> Self:
+        """Return this penalty with its default shape, for coefficients of this noise level."""
+        return self
+
     def at(self, shape: Any) -> Self:
         """Return this penalty with another shape."""
         return replace(self, **{self.shape_name: shape}) if self.shape_name else self

@@ -37,7 +37,7 @@ class TLP(Penalty):
         if self.tau is not None:
             self._check_shape(lambda tau: tau > 0, "a positive number")
 
-    def with_default_tau(self, unit: float) -> Self:
+    def in_unit(self, unit: float) -> Self:
         """Return TLP with the default values of `tau`, in this unit."""
         return self.at(unit * np.geomspace(5, 0.01, 10))
 

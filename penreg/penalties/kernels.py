@@ -1,7 +1,7 @@
 """Value, derivatives and threshold of a penalty on one coefficient or group.
 
-A *rule* says how a column is penalized whatever `lam` is. A *piece* is that
-rule at one `lam`: a function of the size `t` of the coefficient, or of the
+A *spec* says how a column is penalized whatever `lam` is. A *piece* is that
+spec at one `lam`: a function of the size `t` of the coefficient, or of the
 group's norm.
 """
 
@@ -56,6 +56,12 @@ def set_piece(piece: Any, spec: Any, kind: int, low: float, high: float, lam: fl
     unit = spec.knot if kind == TRUNCATED else lam * spec.knot
     piece.low = low if kind == POWER else low * unit
     piece.high = high * unit
+
+
+@kernel
+def has_jumps(kind: int) -> bool:
+    """Whether a threshold may leap to a minimum that is not downhill from the current size."""
+    return kind in (CLIPPED, POWER)
 
 
 @kernel

@@ -1,35 +1,32 @@
 """The plots. Each draws on the axes that it is given, or on a new figure, and returns them."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from penreg._options import number
 from penreg._typing import Array
+from penreg.inference.wald import critical_value
 from penreg.report import drawing, markup, summary
 from penreg.report.drawing import DARK, GREY
-from penreg.results.estimates import Estimates, critical_value, standard_errors, use_ratios
-
-if TYPE_CHECKING:
-    from penreg.results.bootstrap import Bootstrap
-    from penreg.results.path import Path, PathRecord
+from penreg.report.record import ColumnNames, FitRecord, PathRecord
 
 _MOST_NAMES = 12  # at the ends of a path's lines, unless more are selected
 _MOST_ROWS = 40
 _MOST_CURVES = 10  # in a legend
 
 
-def coefficient_path(path: "Path", ax: Any, shape: float | None) -> Any:
+def coefficient_path(trace: PathRecord, labels: ColumnNames, ax: Any, shape: float | None) -> Any:
     """Draw each standardized coefficient along the path."""
-    trace, labels = path._trace, path._labels
+    sizes = trace.sizes(labels)
     rows, title = _branch(trace, shape)
-    x, rows = _positions(path, rows)
+    x, rows = _positions(trace, sizes, rows)
     ax = drawing.axes(ax)
     slopes = np.flatnonzero((trace.columns != labels.intercept) & trace.coef[rows].any(axis=0))
     coef = trace.coef[np.ix_(rows, slopes)] * trace.spread[slopes]
-    chosen = _chosen(path, rows)
+    chosen = _chosen(trace, sizes, rows)
     selected = np.zeros(len(slopes), bool) if chosen is None else coef[_nearest(x, chosen)] != 0
     # Columns that enter early and stay have the largest area under their lines.
     order = np.lexsort((-np.abs(coef).sum(axis=0), ~selected))
@@ -57,7 +54,7 @@ def coefficient_path(path: "Path", ax: Any, shape: float | None) -> Any:
     return ax
 
 
-def _branch(trace: "PathRecord", shape: float | None) -> tuple[Array, str]:
+def _branch(trace: PathRecord, shape: float | None) -> tuple[Array, str]:
     """Return the rows of one shape, and their description."""
     if trace.shape_name is None or np.isnan(trace.shape).all():
         if shape is not None:
@@ -78,33 +75,27 @@ def _nearest(values: Array, target: Any) -> int:
     return int(np.argmin(np.abs(values - target)))
 
 
-def _sizes(path: "Path") -> Array:
-    trace = path._trace
-    return np.count_nonzero(trace.coef[:, trace.columns != path._labels.intercept], axis=1)
-
-
-def _positions(path: "Path", rows: Array) -> tuple[Array, Array]:
+def _positions(trace: PathRecord, sizes: Array, rows: Array) -> tuple[Array, Array]:
     """Return lam, or a subset search's sizes, and the rows in their order from left to right."""
-    if not np.isnan(path._trace.lam[0]):
-        return path._trace.lam[rows], rows
-    sizes = _sizes(path)
+    if not np.isnan(trace.lam[0]):
+        return trace.lam[rows], rows
     rows = rows[np.argsort(sizes[rows], kind="stable")]
     return sizes[rows], rows
 
 
-def _chosen(path: "Path", rows: Array) -> float | None:
+def _chosen(trace: PathRecord, sizes: Array, rows: Array) -> float | None:
     """Return the position of the chosen fit, if it belongs with these rows."""
-    trace, chosen = path._trace, path._trace.chosen
+    chosen = trace.chosen
     if chosen is None:
         return None
     if np.isnan(trace.lam[0]):
-        return None if chosen["row"] is None else _sizes(path)[chosen["row"]]
+        return None if chosen["row"] is None else sizes[chosen["row"]]
     shape = trace.shape[rows[0]]
     on_axis = chosen["lam"] > 0 or not trace.lam.all()
     return chosen["lam"] if on_axis and (np.isnan(shape) or shape == chosen["shape"]) else None
 
 
-def _path_axis(ax: Any, trace: "PathRecord", x: Array, chosen: float | None) -> None:
+def _path_axis(ax: Any, trace: PathRecord, x: Array, chosen: float | None) -> None:
     """Set up the horizontal axis, with the sparsest fits on the left, and mark the chosen one."""
     by_size = np.isnan(trace.lam[0])
     span = x if chosen is None else np.append(x, chosen)
@@ -126,9 +117,8 @@ def _path_axis(ax: Any, trace: "PathRecord", x: Array, chosen: float | None) -> 
         ax.axvline(chosen, color=DARK, ls="--", lw=0.8)
 
 
-def tuning_curve(path: "Path", ax: Any) -> Any:
+def tuning_curve(trace: PathRecord, sizes: Array, table: dict[str, Array], ax: Any) -> Any:
     """Draw a rule's score along the path; over several shapes, as a heat map."""
-    trace, table = path._trace, path._columns
     column, label = trace.rule_column, trace.rule_label
     if column is None or column not in table:
         column, label = "bic", "BIC"
@@ -136,28 +126,28 @@ def tuning_curve(path: "Path", ax: Any) -> Any:
     score = np.where(np.isfinite(table[column]), table[column], np.nan)
     ax = drawing.axes(ax)
     if trace.shape_name and len(np.unique(trace.shape)) > 1:
-        return _heat_map(ax, path, score, drawing.literal(label))
-    x, rows = _positions(path, np.arange(len(score)))
+        return _heat_map(ax, trace, score, drawing.literal(label))
+    x, rows = _positions(trace, sizes, np.arange(len(score)))
     error = table[f"{column}_se"][rows] if f"{column}_se" in table else None
     if error is None:
         ax.plot(x, score[rows], marker="o", ms=2.5, lw=1)
     else:
         error = np.where(np.isfinite(error), error, np.nan)
         ax.errorbar(x, score[rows], error, marker="o", ms=2.5, lw=1, ecolor=GREY, elinewidth=0.8)
-    _path_axis(ax, trace, x, _chosen(path, rows))
+    _path_axis(ax, trace, x, _chosen(trace, sizes, rows))
     drawing.thin_ticks(ax)
     ax.set_ylabel(drawing.literal(label))
     if not np.isnan(trace.lam[0]):
         at = np.unique(np.linspace(0, len(x) - 1, 9).round().astype(int))
         top = ax.secondary_xaxis("top")
-        top.set_xticks(x[at], [f"{size:,}" for size in _sizes(path)[at]], fontsize="small")
+        top.set_xticks(x[at], [f"{size:,}" for size in sizes[at]], fontsize="small")
         top.tick_params(which="minor", top=False, labeltop=False)
         top.set_xlabel("Columns selected", fontsize="small")
     return ax
 
 
-def _heat_map(ax: Any, path: "Path", score: Array, label: str) -> Any:
-    trace, shapes = path._trace, np.unique(path._trace.shape)
+def _heat_map(ax: Any, trace: PathRecord, score: Array, label: str) -> Any:
+    shapes = np.unique(trace.shape)
     # The worst fits would use up the colours, and leave the good ones all alike.
     best, cap = np.nanquantile(score, [0, 0.9])
     norm = drawing.module("colors").PowerNorm(0.6, best, cap if cap > best else best + 1)
@@ -197,16 +187,13 @@ def _row_axes(ax: Any, wanted: int) -> tuple[Any, int]:
     return drawing.axes(ax, 1.1 + 0.22 * max(min(wanted, most), 3)), most
 
 
-def forest(results: Estimates, ax: Any, exp: bool | None, alpha: float) -> Any:
+def forest(record: FitRecord, df: float | None, ax: Any, exp: bool | None, alpha: float) -> Any:
     """Draw the selected coefficients with their intervals."""
-    record = results._record
-    ratios, quantile = use_ratios(record, exp), critical_value(alpha, results._df)
+    ratios, quantile = record.shows_ratios(exp), critical_value(alpha, df)
     slopes = record.kept[record.kept != record.labels.intercept]
     ax, most = _row_axes(ax, len(slopes))
     shown = summary.strongest(record, slopes, most, most)
-    values = record.params[shown] + np.outer(
-        [0, -quantile, quantile], standard_errors(record)[shown]
-    )
+    values = record.params[shown] + np.outer([0, -quantile, quantile], record.errors[shown])
     values[0] = record.params[shown]  # even where there is no standard error
     with np.errstate(over="ignore"):
         exact = np.exp(values) if ratios else values
@@ -225,7 +212,7 @@ def forest(results: Estimates, ax: Any, exp: bool | None, alpha: float) -> Any:
     side.set_yticks(y, texts, fontsize="small")
     side.tick_params(length=0)
     side.spines["right"].set_visible(False)
-    what = summary.ratio_name(record).capitalize() if ratios else "Coefficient"
+    what = str(record.ratio_name).capitalize() if ratios else "Coefficient"
     ax.set_xlabel(f"{what}, " + drawing.literal(f"{100 * (1 - alpha):g}% interval"))
     if len(shown) < len(slopes):
         drawing.remark(ax, f"The {len(shown)} largest z values of {len(slopes):,} selected columns")
@@ -234,9 +221,8 @@ def forest(results: Estimates, ax: Any, exp: bool | None, alpha: float) -> Any:
     return ax
 
 
-def selection_frequency(bootstrap: "Bootstrap", ax: Any) -> Any:
+def selection_frequency(record: FitRecord, frequency: Array, reps: int, ax: Any) -> Any:
     """Draw a bar for each column, from the most often selected down."""
-    record, frequency = bootstrap._record, bootstrap._frequency
     order = np.argsort(-frequency, kind="stable")
     order = order[order != record.labels.intercept]
     shown = order if len(order) <= _MOST_ROWS else order[frequency[order] > 0]
@@ -256,7 +242,7 @@ def selection_frequency(bootstrap: "Bootstrap", ax: Any) -> Any:
     ax.set_xlim(0, 1)
     ax.xaxis.set_major_formatter(drawing.module("ticker").PercentFormatter(1))
     among = f"; top {len(shown)} of {len(order):,} columns" if len(shown) < len(order) else ""
-    ax.set_xlabel(f"Selected, of {len(bootstrap._values):,} replicates{among}")
+    ax.set_xlabel(f"Selected, of {reps:,} replicates{among}")
     return ax
 
 

@@ -2,13 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import Design, Encoder
+from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution
+from penreg.tuning.criteria import deviances
+
+Pairs = list[tuple[str, str]]
 
 
 class ColumnNames(NamedTuple):
@@ -44,12 +51,21 @@ class ColumnNames(NamedTuple):
 
 @dataclass(eq=False)
 class FitRecord:
-    """A fit without its data. Apart from `labels` and `encoder`, only built-in types and arrays."""
+    """A fit without its data. Apart from `labels` and `encoder`, only built-in types and arrays.
+
+    Each kind of model has a subclass, which fills in `facts` and words them.
+    """
+
+    #: The kind's stored name, such as "glm", and its name in words.
+    kind: ClassVar[str]
+    title: ClassVar[str]
+    kinds: ClassVar[dict[str, type["FitRecord"]]] = {}
+    llf_name: ClassVar[str] = "Log-likelihood"
+    #: Summaries show exp(coef) unless they are told not to.
+    prefers_ratios: ClassVar[bool] = False
 
     labels: ColumnNames
     encoder: Encoder
-    #: "glm", "cox" or "rlm".
-    kind: str
     response_name: str
     formula: str | None
     #: Observations used (frequencies counted), and rows dropped as missing or for weight 0.
@@ -85,13 +101,83 @@ class FitRecord:
     #: The largest KKT residual, over `lam_max` of the plain lasso.
     kkt: float
 
-    #: What only one kind of model has.
-    #: Any model may have: firth, separated and overdispersed (each True if there), and frail
-    #: (the columns that few units bear on).
-    #: glm: family, link (its label), link_name, link_power, shape (alpha or power, or None),
-    #: inferred, success (or None), deviance, pearson_chi2.
-    #: cox: ties, n_events, n_strata, concordance, and the baseline_* arrays.
-    #: rlm: norm ("Huber" or "LAD"), tuning (or None), scale.
+    #: Those of `facts_of`; firth, separated and overdispersed, each there only if True; and
+    #: frail, the columns that few units bear on.
     facts: dict[str, Any] = field(default_factory=dict)
     #: Whole sentences for the foot of the summary.
     notes: list[str] = field(default_factory=list)
+
+    def __init_subclass__(cls) -> None:
+        cls.kinds[cls.kind] = cls
+
+    @classmethod
+    def facts_of(
+        cls, problem: PenalizedProblem, fit: Solution, design: Design, settings: dict[str, Any]
+    ) -> dict[str, Any]:
+        """Return what only this kind of fit has. `settings` are the model's own arguments."""
+        raise NotImplementedError
+
+    @classmethod
+    def notes_on(cls, design: Design, clustered: bool) -> list[str]:
+        """Return notes on how the data were read."""
+        return []
+
+    @classmethod
+    def loglike(cls, problem: PenalizedProblem, fit: Solution, size: float) -> float:
+        """Return the log-likelihood, or what takes its place."""
+        return -0.5 * float(deviances(problem, fit.loss))
+
+    @cached_property
+    def errors(self) -> Array:
+        """Every column's standard error; NaN for a dropped one."""
+        errors = np.full(len(self.params), np.nan)
+        errors[self.kept] = np.hypot.reduce(self.cov_root, axis=0, initial=0.0)
+        return errors
+
+    @property
+    def model_name(self) -> str:
+        """The likelihood or loss, in words."""
+        raise NotImplementedError
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What exp(coef) is, if it is a ratio."""
+        return None
+
+    def shows_ratios(self, exp: bool | None) -> bool:
+        """Settle an `exp` argument, and refuse it where exp(coef) is no ratio."""
+        if exp and self.ratio_name is None:
+            raise ValueError(
+                "exp=True shows ratios, which need a logit, log or cloglog link, or a Cox model. "
+                "Leave it out."
+            )
+        return self.prefers_ratios if exp is None else bool(exp)
+
+    def describe(self) -> tuple[Pairs, Pairs, list[str]]:
+        """Return a summary's rows on the model and on its quality, and notes on the response."""
+        raise NotImplementedError
+
+
+@dataclass(eq=False)
+class PathRecord:
+    """A path without its data: only built-in types and arrays."""
+
+    #: The penalty or search in words, and the name of its shape.
+    selector: str
+    shape_name: str | None
+    #: One value a fit. NaN where there is no lam (a subset search) or no shape.
+    lam: Array
+    shape: Array
+    #: The columns that are ever non-zero; their coefficients by fit; their standard deviations.
+    columns: Array
+    coef: Array
+    spread: Array
+    #: Of the fit that the path came with, if any: its row (or None), lam and shape.
+    chosen: dict[str, Any] | None = None
+    #: Of the rule that chose it: its column in the table, and its name in words.
+    rule_column: str | None = None
+    rule_label: str | None = None
+
+    def sizes(self, labels: ColumnNames) -> Array:
+        """Count each fit's selected columns."""
+        return np.count_nonzero(self.coef[:, self.columns != labels.intercept], axis=1)

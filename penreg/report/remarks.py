@@ -10,12 +10,12 @@ import numpy as np
 from penreg import exceptions
 from penreg._messages import listing
 from penreg._typing import Array
+from penreg.fitting.pilot import Pilot
 from penreg.fitting.search import Choice, SolvedGrid
 from penreg.inference.sandwich import Covariance
-from penreg.losses.glm import GLMLoss
-from penreg.losses.robust import RobustLoss
 from penreg.solvers.compiled.state import CONVERGED
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution
 from penreg.tuning.criteria import GCV, Cp, Criterion, exact_loss
 from penreg.tuning.cross_validation import CV
 
@@ -31,11 +31,6 @@ _ALERTS = {
     "aliased": Remark(
         "Left out as linear combinations of earlier columns: {}. {}",
         exceptions.CollinearityWarning,
-    ),
-    "zero scale": Remark(
-        "The robust scale is zero: most rows are fitted exactly. A tiny scale stands in for it, "
-        "so the standard errors mean little. Check the response for ties or a copied column.",
-        exceptions.ScaleWarning,
     ),
     "initial separated": Remark(
         "The unpenalized fit shows separation in {}, so it gives no finite adaptive weights. "
@@ -90,6 +85,11 @@ _DOUBTS = {
         "decides the selection. Pass sampling weights as weights=."
     ),
 }
+_ZERO_SCALE = Remark(
+    "The robust scale is zero: most rows are fitted exactly. A tiny scale stands in for it, "
+    "so the standard errors mean little. Check the response for ties or a copied column.",
+    exceptions.ScaleWarning,
+)
 _LEAST_DF = 6  # below this, a z test on an estimated dispersion rejects over 10% of true nulls
 _SWAMPED = 5  # a robust mean loss over the squared scale; normal errors give 0.5 to 0.8
 _SOURCES = {
@@ -133,11 +133,8 @@ def _about_aliased(columns: Iterable[int], names: list[str]) -> Remark:
 
 def _convergence_advice(problem: PenalizedProblem) -> str:
     loss = problem.loss
-    if isinstance(loss, GLMLoss) and not loss.is_quadratic:
-        binomial, link = loss.family == "binomial", loss.link.name
-        if link == "power" or (binomial and link in ("log", "logc")):
-            unbounded = "logit" if binomial else "log"
-            return f"Raise maxiter, or use a link without bounds, such as {unbounded}."
+    if loss.unbounded_link:
+        return f"Raise maxiter, or use a link without bounds, such as {loss.unbounded_link}."
     if loss.saturates:
         return "Raise maxiter; if the data are nearly separated, use fewer columns or a larger lam."
     return "Raise maxiter, or look for extreme values in the data."
@@ -167,7 +164,9 @@ def about_problem(problem: PenalizedProblem, names: list[str], asked: Array) -> 
             text += f" {_convergence_advice(problem)}"
         yield Remark(text if columns is None else text.format(_named(columns, names)), category)
     for doubt in problem.loss.doubts():
-        yield Remark(_DOUBTS[doubt], exceptions.DataWarning)
+        yield (
+            _ZERO_SCALE if doubt == "zero scale" else Remark(_DOUBTS[doubt], exceptions.DataWarning)
+        )
     if problem.screened_from:
         yield Remark(
             f"Screening kept {problem.n_penalized:,} of {problem.screened_from:,} columns."
@@ -198,7 +197,7 @@ def about_short_path(solved: SolvedGrid) -> Iterator[Remark]:
         )
 
 
-def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
+def about_choice(choice: Choice, pilot: Pilot, names: list[str]) -> Iterator[Remark]:
     """Remark on the returned fit."""
     problem, fit = choice.problem, choice.fit
     if len(fit.aliased):
@@ -215,9 +214,10 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
             f"This is the {problem.controls.maxiter}-step estimator, short of convergence."
         )
     elif fit.status != CONVERGED:
+        kkt = fit.violation / problem.kkt_unit(fit)
         yield Remark(
             "The fit did not converge: its KKT residual is "
-            f"{fit.violation / problem.kkt_unit(fit):.1e} of lam_max. {_convergence_advice(problem)}",
+            f"{kkt:.1e} of lam_max. {_convergence_advice(problem)}",
             exceptions.ConvergenceWarning,
         )
     elif choice.solved is not None and not len(fit.separated):
@@ -225,19 +225,19 @@ def about_choice(choice: Choice, names: list[str]) -> Iterator[Remark]:
     if choice.on_guard and choice.rule is not None:
         yield Remark(
             f"{choice.rule.describe(problem)} chose the largest model that it may consider with so "
-            f"few rows, of {choice.rule.max_size(problem):g} coefficients; it may be fitting noise, "
-            'or leaving effects out. Use tune="ebic" or "cv".',
+            f"few rows, of {choice.rule.max_size(problem):g} coefficients; it may be fitting "
+            'noise, or leaving effects out. Use tune="ebic" or "cv".',
             exceptions.TuningWarning,
         )
     else:
-        yield from _about_criterion(choice)
-    if fit.loss <= exact_loss(problem) and "zero scale" not in problem.alerts:
+        yield from _about_criterion(choice, pilot)
+    if fit.loss <= exact_loss(problem) and "zero scale" not in problem.loss.doubts():
         yield Remark(
             "The fit is exact, so its standard errors mean nothing. Check whether a column is "
             "derived from the response.",
             exceptions.ScaleWarning,
         )
-    yield from _about_dispersion(choice)
+    yield from _about_dispersion(choice, pilot)
     yield from _about_assumptions(choice)
 
 
@@ -298,7 +298,7 @@ def about_errors(
         )
 
 
-def _about_criterion(choice: Choice) -> Iterator[Remark]:
+def _about_criterion(choice: Choice, pilot: Pilot) -> Iterator[Remark]:
     """Remark on a choice that the criterion was not fit to make."""
     problem, rule, loss = choice.problem, choice.rule, choice.problem.loss
     if not isinstance(rule, Criterion):
@@ -313,7 +313,7 @@ def _about_criterion(choice: Choice) -> Iterator[Remark]:
         )
     # These rules weigh a column against the whole loss, of which a gross outlier can be nearly all.
     relative = isinstance(rule, GCV) or (problem.deviance.logarithmic and not isinstance(rule, Cp))
-    if relative and _is_swamped(choice):
+    if relative and _is_swamped(choice.fit, pilot):
         yield Remark(
             f"Gross outliers make up most of the loss, so {rule.describe(problem)} has dropped "
             'columns that matter. Use tune="cp" or "cv", or correct the outlying responses.',
@@ -321,16 +321,14 @@ def _about_criterion(choice: Choice) -> Iterator[Remark]:
         )
 
 
-def _is_swamped(choice: Choice) -> bool:
+def _is_swamped(fit: Solution, pilot: Pilot) -> bool:
     """Whether a robust loss is mostly outliers, and the pilot's further columns clearly help."""
-    problem, fit, loss = choice.problem, choice.fit, choice.problem.loss
-    if not isinstance(loss, RobustLoss):
+    loss = pilot.fitter.loss
+    swamped = _SWAMPED * (loss.noise_level or math.inf) ** 2
+    if fit.loss <= swamped or pilot.fit.loss <= swamped:
         return False
-    swamped = _SWAMPED * (loss.scale or 1.0) ** 2
-    if fit.loss <= swamped or (pilot := problem.pilot_fit()).loss <= swamped:
-        return False
-    further = np.count_nonzero(pilot.coef) - np.count_nonzero(fit.coef)
-    gain = 2 * loss.total * (fit.loss - pilot.loss) / problem.pilot_dispersion()
+    further = pilot.fit.size - fit.size
+    gain = 2 * loss.total * (fit.loss - pilot.fit.loss) / pilot.dispersion
     return bool(0 < further * math.log(loss.nobs) < gain)
 
 
@@ -354,32 +352,24 @@ def _about_assumptions(choice: Choice) -> Iterator[Remark]:
         )
 
 
-def _about_dispersion(choice: Choice) -> Iterator[Remark]:
-    problem, loss = choice.problem, choice.problem.loss
-    if not isinstance(loss, GLMLoss) or problem.scale is not None:
+def _about_dispersion(choice: Choice, pilot: Pilot) -> Iterator[Remark]:
+    problem, fit = choice.problem, choice.fit
+    misfit = problem.loss.misfit(problem.fitter.predict(fit.coef), fit.size)
+    if misfit is None or problem.scale is not None:
         return
-    eta, size = problem.fitter.predict(choice.fit.coef), int(np.count_nonzero(choice.fit.coef))
-    quasi = f'"quasi{loss.family}"'
-    hint = " If var_weights are sampling weights, pass them as weights=." * (
-        loss.trials is None and bool(np.abs(loss.precision - 1).max() > 1e-9)
+    if misfit.ratio > 1:  # shrinkage alone can cause that, so the pilot has the last word
+        misfit = problem.loss.misfit(pilot.eta, pilot.fit.size)
+        if misfit is None or misfit.ratio < 1:
+            return
+        name, harm = "Overdispersion", "keep noise and model-based errors are too small"
+    elif problem.is_wide or fit.firth:  # kept noise would look like underdispersion
+        return
+    else:
+        name, harm = "Underdispersion", "drop real effects"
+    families = " or ".join(f'"{family}"' for family in misfit.families)
+    hint = " If var_weights are sampling weights, pass them as weights=." * misfit.weighted
+    yield Remark(
+        f"{name}: the variance is {misfit.ratio:.3g} times the family's, so the criteria {harm}. "
+        f"Use family={families}.{hint}",
+        exceptions.OverdispersionWarning,
     )
-    # Noise columns that a fit has kept would make it look underdispersed.
-    if not problem.is_wide and not choice.fit.firth and loss.is_underdispersed(eta, size):
-        yield Remark(
-            f"Underdispersion: the variance is {loss.dispersion(eta, size):.3g} times the "
-            f"family's, so the criteria drop real effects. Use family={quasi}.{hint}",
-            exceptions.OverdispersionWarning,
-        )
-    if not loss.is_overdispersed(eta, size):
-        return
-    # Shrinkage alone can make a fit look overdispersed, so the pilot has the last word.
-    pilot = problem.pilot_fit()
-    eta, size = problem.fitter.predict(pilot.coef), int(np.count_nonzero(pilot.coef))
-    if loss.is_overdispersed(eta, size):
-        other = quasi + ' or "negative_binomial"' * (loss.family == "poisson")
-        yield Remark(
-            f"Overdispersion: the variance is {loss.dispersion(eta, size):.3g} times the family's, "
-            "so the criteria keep noise and model-based errors are too small. "
-            f"Use family={other}.{hint}",
-            exceptions.OverdispersionWarning,
-        )

@@ -1,43 +1,29 @@
 """What the summaries of a fit and of a bootstrap say."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from penreg._typing import Array
+from penreg.inference.wald import critical_value, two_sided
 from penreg.report.markup import count, number, statistic
-from penreg.report.record import FitRecord
+from penreg.report.record import FitRecord, Pairs
 from penreg.report.tables import FactTable, NumberTable, Summary
-from penreg.results.estimates import (
-    Estimates,
-    critical_value,
-    standard_errors,
-    two_sided,
-    use_ratios,
-)
-
-if TYPE_CHECKING:
-    from penreg.results.bootstrap import Bootstrap
-
-Pairs = list[tuple[str, str]]
 
 #: A table of more than `MOST_ROWS` rows is cut to `FEW_ROWS`, which somebody can still read.
 MOST_ROWS, FEW_ROWS = 500, 50
 _MOST_DROPPED = 20
-_TITLES = {"glm": "generalized linear model", "cox": "Cox model", "rlm": "robust linear model"}
-_RATIOS = {"logit": "odds ratio", "log": "rate ratio", "cloglog": "hazard ratio"}
 _SELECTION = (
     "The standard errors take the selected model as given, which makes p-values too small. "
     "bootstrap() gives errors that include the selection."
 )
 
 
-def of_fit(results: Estimates, exp: bool | None, alpha: float) -> Summary:
-    """Return the summary of a fit."""
-    record = results._record
-    ratios, quantile = use_ratios(record, exp), critical_value(alpha, results._df)
-    errors = standard_errors(record)
+def of_fit(record: FitRecord, df: float | None, exp: bool | None, alpha: float) -> Summary:
+    """Return the summary of a fit; with `df`, by Student's t."""
+    ratios, quantile = record.shows_ratios(exp), critical_value(alpha, df)
+    errors = record.errors
     shown, notes = strongest(record, record.kept, MOST_ROWS, FEW_ROWS), []
     if len(shown) < len(record.kept):
         notes.append(
@@ -51,31 +37,33 @@ def of_fit(results: Estimates, exp: bool | None, alpha: float) -> Summary:
     rows = [
         [record.labels.names[j], number(b), number(se), _z(t), _p(p), *map(number, rest)]
         for j, b, se, t, p, *rest in zip(
-            shown, *np.array([coef, error, z, two_sided(z, results._df), *ends]).tolist(),
+            shown, *np.array([coef, error, z, two_sided(z, df), *ends]).tolist(),
             strict=True,
         )
     ]  # fmt: skip
-    ratio = [ratio_name(record)] if ratios else []
-    test = "t" if results.use_t else "z"
+    ratio = [str(record.ratio_name)] if ratios else []
+    test = "z" if df is None else "t"
     header = ["coef", "std err", test, f"P>|{test}|", *ratio, *_interval(alpha)]
-    notes += [*_dropped(record), *_about_response(record), *record.notes]
+    notes += [*_dropped(record), *record.describe()[2], *record.notes]
     if ratios:
         notes.append(f"The intervals are those of the {ratio[0]}, exp(coef).")
-    if results.use_t:
-        notes.append(f"Tests and intervals use t with {results._df:.6g} degrees of freedom.")
+    if df is not None:
+        notes.append(f"Tests and intervals use t with {df:.6g} degrees of freedom.")
     if involves_selection(record):
         notes.append(_SELECTION)
     head = FactTable(
-        f"Penalized {_TITLES[record.kind]}",
+        f"Penalized {record.title}",
         _model(record) + _method(record),
         _rows(record) + _quality(record),
     )
     return Summary([head, NumberTable(header, rows)], notes)
 
 
-def of_bootstrap(bootstrap: "Bootstrap", alpha: float) -> Summary:
-    """Return the summary of a bootstrap."""
-    record, frequency = bootstrap._record, bootstrap._frequency
+def of_bootstrap(
+    record: FitRecord, table: pd.DataFrame, alpha: float, run: Pairs, remarks: list[str]
+) -> Summary:
+    """Return the summary of a bootstrap's `table`. `run` and `remarks` say how it went."""
+    frequency = table["selection_frequency"].to_numpy()
     shown, notes = np.arange(len(frequency)), []
     if len(shown) > 2 * FEW_ROWS:
         kept = strongest(record, record.kept, MOST_ROWS, FEW_ROWS)
@@ -88,7 +76,7 @@ def of_bootstrap(bootstrap: "Bootstrap", alpha: float) -> Summary:
             f"{len(others)} dropped ones that were selected most often. summary_frame() has all "
             f"{len(frequency):,}."
         )
-    names, values = record.labels.names, bootstrap.summary_frame(alpha).to_numpy()[shown].tolist()
+    names, values = record.labels.names, table.to_numpy()[shown].tolist()
     rows = [
         [names[j], number(coef), number(error) if kept else "", *map(number, rest), _share(share)]
         for j, kept, (coef, error, *rest, share) in zip(
@@ -96,34 +84,10 @@ def of_bootstrap(bootstrap: "Bootstrap", alpha: float) -> Summary:
         )
     ]
     header = ["coef", "std err", "boot err", *_interval(alpha), "selected"]
-    if bootstrap.failures:
-        causes = "; ".join(f"{n:,} from {why.rstrip('.')}" for why, n in bootstrap.failures.items())
-        notes.append(
-            f"Failed replicates: {causes}. The table uses the other "
-            f"{bootstrap.reps - bootstrap.n_failed:,}, so its intervals may be too narrow."
-        )
-    notes += bootstrap._doubts()
-    notes.append(
-        f"std err is the fit's own ({record.cov_type}), which takes the selected model as given. "
-        "boot err and the percentile intervals count a dropped coefficient as 0."
-    )
-    if bootstrap.kind != "pairs" and involves_selection(record):
-        notes.append(
-            "Responses were drawn from the fitted model, so a dropped column seldom returns. "
-            'For selection frequencies, use kind="pairs".'
-        )
-    right = [
-        ("Resampling", bootstrap.kind),
-        ("Replicates", f"{bootstrap.reps:,}"),
-        ("Failed", f"{bootstrap.n_failed:,}"),
-        ("Tuning", "repeated" if bootstrap.retune else "held"),
-        *_rows(record),
-    ]
-    title = f"Bootstrap of a penalized {_TITLES[record.kind]}"
-    head = FactTable(title, _model(record) + _method(record), right)
-    return Summary(
-        [head, NumberTable(header, rows)], notes + _about_response(record) + record.notes
-    )
+    title = f"Bootstrap of a penalized {record.title}"
+    head = FactTable(title, _model(record) + _method(record), run + _rows(record))
+    notes += remarks
+    return Summary([head, NumberTable(header, rows)], notes + record.describe()[2] + record.notes)
 
 
 def strongest(record: FitRecord, columns: Array, most: int, few: int) -> Array:
@@ -132,7 +96,7 @@ def strongest(record: FitRecord, columns: Array, most: int, few: int) -> Array:
         return columns
     size = np.abs(record.params[columns])
     with np.errstate(all="ignore"):
-        z = np.nan_to_num(size / standard_errors(record)[columns])
+        z = np.nan_to_num(size / record.errors[columns])
     return np.sort(columns[np.lexsort((-size, -z))[:few]])
 
 
@@ -140,26 +104,6 @@ def involves_selection(record: FitRecord) -> bool:
     """Whether the data had a say in the model: anything but a plain fit at lam=0."""
     screened = any(note.startswith("Screening") for note in record.notes)
     return record.selector != "none" or record.tuned_by is not None or screened
-
-
-def ratio_name(record: FitRecord) -> str:
-    """Name what exp(coef) is."""
-    if record.kind == "cox":
-        return "hazard ratio"
-    link, family = record.facts["link"], record.facts["family"].lower()
-    if link == "log" and not family.endswith(("poisson", "negative binomial")):
-        return "risk ratio" if family.endswith("binomial") else "mean ratio"
-    return _RATIOS[link]
-
-
-def model_name(record: FitRecord) -> str:
-    """Name the likelihood or loss."""
-    facts = record.facts
-    if record.kind == "glm":
-        return facts["family"]
-    if record.kind == "cox":
-        return f"Cox, {facts['ties'].capitalize()} ties"
-    return facts["norm"] + ("" if facts["tuning"] is None else f", t = {facts['tuning']:g}")
 
 
 def size(record: FitRecord) -> int:
@@ -185,16 +129,7 @@ def _interval(alpha: float) -> list[str]:
 
 
 def _model(record: FitRecord) -> Pairs:
-    facts, pairs = record.facts, [("Response", record.response_name)]
-    if record.kind == "cox":
-        return [*pairs, ("Ties", facts["ties"].capitalize())]
-    if record.kind == "rlm":
-        return [*pairs, ("Loss", model_name(record))]
-    pairs += [("Family", facts["family"] + " (inferred)" * facts["inferred"])]
-    if facts["shape"] is not None:
-        name = "Variance power" if facts["family"] == "Tweedie" else "Alpha"
-        pairs.append((name, f"{facts['shape']:.4g}"))
-    return [*pairs, ("Link", facts["link"])]
+    return [("Response", record.response_name), *record.describe()[0]]
 
 
 def _method(record: FitRecord) -> Pairs:
@@ -233,17 +168,9 @@ def _rows(record: FitRecord) -> Pairs:
 
 
 def _quality(record: FitRecord) -> Pairs:
-    facts, label = record.facts, "Log-likelihood"
-    if record.kind == "cox":
-        label, own = "Partial log-likelihood", [("Concordance", statistic(facts["concordance"]))]
-    elif record.kind == "rlm":
-        label, own = "Pseudo log-likelihood", [("Robust scale", number(facts["scale"]))]
-    else:
-        own = [("Deviance", number(facts["deviance"], 3))]
-        own += [("Dispersion", number(record.dispersion))] * (record.dispersion != 1)
     shrunk = [("Effective df", f"{record.size:.2f}")] * (abs(record.size - len(record.kept)) > 1e-9)
-    criteria = [(label, record.llf), ("AIC", record.aic), ("BIC", record.bic)]
-    return [*shrunk, *((name, statistic(value)) for name, value in criteria), *own]
+    criteria = [(record.llf_name, record.llf), ("AIC", record.aic), ("BIC", record.bic)]
+    return [*shrunk, *((name, statistic(value)) for name, value in criteria), *record.describe()[1]]
 
 
 def _dropped(record: FitRecord) -> list[str]:
@@ -255,12 +182,3 @@ def _dropped(record: FitRecord) -> list[str]:
     listed = ", ".join(names[j] for j in np.flatnonzero(mask)[:_MOST_DROPPED])
     more = f" and {total - _MOST_DROPPED:,} more" if total > _MOST_DROPPED else ""
     return [f"Dropped ({total:,}): {listed}{more}."]
-
-
-def _about_response(record: FitRecord) -> list[str]:
-    facts, said = record.facts, []
-    if facts.get("inferred"):
-        said.append("The family was inferred; family= sets it.")
-    if facts.get("success") is not None:
-        said.append(f"Success is {record.response_name} = {facts['success']}.")
-    return [" ".join(said)] if said else []

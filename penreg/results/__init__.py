@@ -1,1 +1,15 @@
-"""What fits return: results, paths and bootstraps, with their tables, plots and storage."""
+"""What the models return: labels on numbers."""
+
+from penreg.report.tables import Summary
+from penreg.results.bootstrap import Bootstrap
+from penreg.results.compare import Comparison
+from penreg.results.path import Path
+from penreg.results.prediction import Prediction
+from penreg.results.regression import GLMResults, RLMResults
+from penreg.results.results import Results
+from penreg.results.survival import CoxResults
+
+__all__ = [
+    "Bootstrap", "Comparison", "CoxResults", "GLMResults", "Path", "Prediction", "RLMResults",
+    "Results", "Summary",
+]  # fmt: skip

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,21 @@ from scipy import special
 
 from penreg import exceptions
 from penreg._messages import choose
+from penreg._public import Axes, Table, Vector
 from penreg._typing import Array
 from penreg.inference.bootstrap import Replicate
+from penreg.inference.wald import critical_value
 from penreg.report import plots, summary
 from penreg.report.record import FitRecord
-from penreg.results.estimates import critical_value, standard_errors
-from penreg.storage.states import Storable
+from penreg.report.tables import Summary
+from penreg.storage import keys
+from penreg.storage.states import State, Storable
 
 _MOST_LOST = 0.25  # a single row or cluster is missing from 37% of resamples
 
 
 @dataclass(eq=False, repr=False)
-class Bootstrap(Storable):
+class Bootstrap(Storable, stored_as="bootstrap"):
     """Standard errors, intervals and selection frequencies that include the selection.
 
     A replicate that fails or separates has no finite estimates. It is left out
@@ -90,7 +93,7 @@ class Bootstrap(Storable):
             ] = exceptions.BootstrapWarning
         frail, df = np.array(record.facts.get("frail", []), int), len(self._values) - 1
         least = 0.85 * np.sqrt(special.chdtri(df, 0.999) / df)  # few replicates may fall short
-        narrow = frail[np.asarray(self.bse)[frail] < least * standard_errors(record)[frail]]
+        narrow = frail[np.asarray(self.bse)[frail] < least * record.errors[frail]]
         if len(narrow) and self.kind == "pairs":
             said[
                 f"Resampling cannot show how uncertain {record.labels.listing(narrow)} are, as too "
@@ -117,26 +120,28 @@ class Bootstrap(Storable):
         return self.reps - len(self._values)
 
     @property
-    def draws(self) -> Any:
+    def draws(self) -> Table:
         """The estimates: a row a successful replicate."""
         return self._record.labels.matrix(self._spread(self._values))
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Vector:
         """The estimates from the original data."""
         return self._record.labels.vector(self._record.params)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Vector:
         """The standard deviations of the draws."""
         return self._record.labels.vector(self._over_draws(lambda v: np.nanstd(v, 0, ddof=1)))
 
     @property
-    def selection_frequency(self) -> Any:
+    def selection_frequency(self) -> Vector:
         """The share of the successful replicates that kept each column."""
         return self._record.labels.vector(self._frequency)
 
-    def conf_int(self, method: str = "percentile", alpha: float = 0.05) -> Any:
+    def conf_int(
+        self, method: Literal["percentile", "normal"] = "percentile", alpha: float = 0.05
+    ) -> Table:
         """Return intervals: a row a column, lower then upper.
 
         Parameters
@@ -167,7 +172,7 @@ class Bootstrap(Storable):
         lower, upper = np.asarray(self.conf_int(alpha=alpha)).T
         table = {
             "coef": self._record.params,
-            "std_err": standard_errors(self._record),
+            "std_err": self._record.errors,
             "boot_std_err": np.asarray(self.bse),
             "ci_lower": lower,
             "ci_upper": upper,
@@ -175,7 +180,7 @@ class Bootstrap(Storable):
         }
         return pd.DataFrame(table, self._record.labels.names)
 
-    def summary(self, alpha: float = 0.05) -> Any:
+    def summary(self, alpha: float = 0.05) -> Summary:
         """Summarize in 80 columns, with percentile intervals of level ``1 - alpha``.
 
         Returns
@@ -183,11 +188,43 @@ class Bootstrap(Storable):
         Summary
             It prints as text, and has `as_html`, `as_latex` and `as_csv`.
         """
-        return summary.of_bootstrap(self, alpha)
+        record, notes = self._record, []
+        if self.failures:
+            causes = "; ".join(f"{n:,} from {why.rstrip('.')}" for why, n in self.failures.items())
+            notes.append(
+                f"Failed replicates: {causes}. The table uses the other "
+                f"{len(self._values):,}, so its intervals may be too narrow."
+            )
+        notes += self._doubts()
+        notes.append(
+            f"std err is the fit's own ({record.cov_type}), which takes the selected model as "
+            "given. boot err and the percentile intervals count a dropped coefficient as 0."
+        )
+        if self.kind != "pairs" and summary.involves_selection(record):
+            notes.append(
+                "Responses were drawn from the fitted model, so a dropped column seldom returns. "
+                'For selection frequencies, use kind="pairs".'
+            )
+        run = [("Resampling", self.kind), ("Replicates", f"{self.reps:,}")]
+        run += [("Failed", f"{self.n_failed:,}"), ("Tuning", "repeated" if self.retune else "held")]
+        return summary.of_bootstrap(record, self.summary_frame(alpha), alpha, run, notes)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw how often each column was selected, on `ax` if given, and return the axes."""
-        return plots.selection_frequency(self, ax)
+        return plots.selection_frequency(self._record, self._frequency, len(self._values), ax)
+
+    def _pack(self, remove_data: bool) -> State:
+        arrays = {key: getattr(self, f"_{key}") for key in keys.BOOTSTRAP_ARRAYS}
+        return keys.take(self, keys.BOOTSTRAP) | {"record": keys.pack_record(self._record)} | arrays
+
+    @classmethod
+    def _unpack(cls, state: State) -> Self:
+        arrays = {f"_{key}": state[key] for key in keys.BOOTSTRAP_ARRAYS}
+        return cls(
+            **keys.give(state, keys.BOOTSTRAP),
+            _record=keys.unpack_record(state["record"]),
+            **arrays,
+        )
 
     def __repr__(self) -> str:
         return f"<Bootstrap: {self.reps:,} {self.kind} replicates, {self.n_failed:,} failed>"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,9 @@ from penreg.report.markup import count, number, statistic
 from penreg.report.record import FitRecord
 from penreg.report.tables import NumberTable, Summary
 from penreg.results.bootstrap import Bootstrap
-from penreg.results.estimates import standard_errors
 from penreg.results.results import Results
-from penreg.storage.states import Storable
+from penreg.storage import keys
+from penreg.storage.states import State, Storable
 
 _FEW_COLUMNS = 30  # up to here, a column that no fit keeps still gets a row
 _HEADERS = {"coef": "coef", "std_err": "(std err)", "boot_std_err": "(boot err)"}
@@ -28,7 +28,7 @@ _FORMATS = {
 }
 
 
-class Entry(NamedTuple):
+class ComparedFit(NamedTuple):
     """One fit of a comparison, with its bootstrap errors if it has any."""
 
     label: str
@@ -37,19 +37,21 @@ class Entry(NamedTuple):
 
     def numbers(self) -> pd.DataFrame:
         """Return a row for each of the fit's columns."""
-        table = {"coef": self.record.params, "std_err": standard_errors(self.record)}
+        table = {"coef": self.record.params, "std_err": self.record.errors}
         if self.boot_errors is not None:
             table["boot_std_err"] = self.boot_errors
         return pd.DataFrame(table, self.record.labels.names)
 
 
-class Comparison(Storable, Summary):
+class Comparison(Storable, Summary, stored_as="comparison"):
     """Fits side by side, as `penreg.compare` returns them.
 
     It prints as text, and has `as_html`, `as_latex`, `as_csv` and `as_frame`.
     """
 
-    def __init__(self, entries: Sequence[Entry], dropped: bool | None, notes: list[str]) -> None:
+    def __init__(
+        self, entries: Sequence[ComparedFit], dropped: bool | None, notes: list[str]
+    ) -> None:
         self._entries, self._dropped, self._given_notes = list(entries), dropped, notes
         names, left_out = self._shown()
         blocks = [_cells(entry, names) for entry in entries]
@@ -122,8 +124,23 @@ class Comparison(Storable, Summary):
 
     summary_frame = as_frame
 
+    def _pack(self, remove_data: bool) -> State:
+        fits = [
+            {"label": label, "record": keys.pack_record(record), "boot_errors": errors}
+            for label, record, errors in self._entries
+        ]
+        return {"fits": fits, "dropped": self._dropped, "notes": self._given_notes}
 
-def _cells(entry: Entry, names: list[str]) -> dict[str, list[str]]:
+    @classmethod
+    def _unpack(cls, state: State) -> Self:
+        fits = [
+            ComparedFit(f["label"], keys.unpack_record(f["record"]), f["boot_errors"])
+            for f in state["fits"]
+        ]
+        return cls(fits, state["dropped"], state["notes"])
+
+
+def _cells(entry: ComparedFit, names: list[str]) -> dict[str, list[str]]:
     """Return a fit's columns of the table. A column that its model lacks stays blank."""
     numbers = entry.numbers()
     rows, cells = numbers.index.get_indexer(names), {}
@@ -176,18 +193,16 @@ def compare(fits: Mapping[Any, Results | Bootstrap], *, dropped: bool | None = N
                 "fit_subset(), Path.select() and bootstrap() return."
             )
         errors = np.asarray(fit.bse) if isinstance(fit, Bootstrap) else None
-        entries.append(Entry(str(label), fit._record, errors))
+        entries.append(ComparedFit(str(label), fit._record, errors))
     return Comparison(entries, dropped, _notes(entries, list(fits.values())))
 
 
-def _notes(entries: list[Entry], fits: list[Results | Bootstrap]) -> list[str]:
+def _notes(entries: list[ComparedFit], fits: list[Results | Bootstrap]) -> list[str]:
     records, notes = [entry.record for entry in entries], []
-    if len({(r.response_name, summary.model_name(r)) for r in records}) > 1:
-        models = "; ".join(
-            f"{label}: {r.response_name}, {summary.model_name(r)}" for label, r, _ in entries
-        )
+    if len({(r.response_name, r.model_name) for r in records}) > 1:
+        models = "; ".join(f"{label}: {r.response_name}, {r.model_name}" for label, r, _ in entries)
         notes.append(f"The responses or likelihoods differ ({models}), so BIC may not compare.")
-    elif len({record.facts["scale"] for record in records if record.kind == "rlm"}) > 1:
+    elif len({record.facts.get("scale") for record in records}) > 1:
         notes.append("The robust scales differ, so log-likelihoods and BIC may not compare.")
     if _rows_differ(records, fits):
         notes.append("The fits use different rows, so log-likelihoods and BIC do not compare.")
@@ -209,7 +224,7 @@ def _rows_differ(records: list[FitRecord], fits: list[Results | Bootstrap]) -> b
     """Compare the counts of rows, and the rows themselves where the fits hold their data."""
     if len({record.nobs for record in records}) > 1:
         return True
-    designs = [f.model._design for f in fits if isinstance(f, Results) and f.model is not None]
+    designs = [fit._held[0].design for fit in fits if isinstance(fit, Results) and fit._held]
     for one, other in pairwise(designs):
         labelled = all(design._selection.source_index is not None for design in (one, other))
         if labelled and not one.index.isin(other.index).all():

@@ -1,7 +1,7 @@
 """Coefficients with their standard errors, intervals and Wald tests."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -9,61 +9,13 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from penreg._messages import choose, listing
-from penreg._options import number
+from penreg._public import ArrayLike, Hypotheses, Table, Vector
 from penreg._typing import Array
 from penreg.design import read_contrasts
+from penreg.inference.wald import critical_value, two_sided, wald_statistic
 from penreg.report.record import FitRecord
 
 _LARGEST_COVARIANCE = 20_000  # columns; the matrix would take 3 GB
-
-
-def flag(name: str, value: object) -> bool:
-    """Return an argument that must be True or False."""
-    if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def critical_value(alpha: float, df: float | None = None) -> float:
-    """Return the normal quantile, or Student's, of a two-sided interval of level `1 - alpha`."""
-    wanted = "between 0 and 1 (0.05 gives 95% intervals)"
-    tail = number("alpha", alpha, lambda a: 0 < a < 1, wanted) / 2
-    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
-
-
-def two_sided(ratio: Any, df: float | None) -> Any:
-    """Return the p-values of z values, or with `df` of t values."""
-    return 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
-
-
-def standard_errors(record: FitRecord) -> Array:
-    """Return every column's standard error; NaN for a dropped one."""
-    errors = np.full(len(record.params), np.nan)
-    errors[record.kept] = np.hypot.reduce(record.cov_root, axis=0, initial=0.0)
-    return errors
-
-
-def use_ratios(record: FitRecord, exp: bool | None) -> bool:
-    """Settle an `exp` argument, and refuse it where exp(coef) is no ratio."""
-    if exp is None or record.kind == "cox":
-        return record.kind == "cox" and exp is not False
-    if exp and record.facts.get("link") not in ("logit", "log", "cloglog"):
-        raise ValueError(
-            "exp=True shows ratios, which need a logit, log or cloglog link, or a Cox model. "
-            "Leave it out."
-        )
-    return bool(exp)
-
-
-def _wald(root: Array, gap: Array) -> tuple[float, int]:
-    """Return Wald's statistic of `gap`, whose covariance is `root.T @ root`, and its rank."""
-    sd = np.linalg.norm(root, axis=0)
-    if not (len(gap) and (sd > 0).all()):
-        return np.nan, len(gap)
-    # On the scale of correlations, so that the rank ignores units.
-    _, singular, directions = np.linalg.svd(root / sd, full_matrices=False)
-    rank = int((singular > 1e-7 * singular[0]).sum())
-    return float(np.sum((directions[:rank] @ (gap / sd) / singular[:rank]) ** 2)), rank
 
 
 class Estimates:
@@ -85,23 +37,23 @@ class Estimates:
         return self.df_resid_inference if self.use_t else None
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Vector:
         """The coefficients."""
         return self._record.labels.vector(self._record.params)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Vector:
         """The standard errors."""
-        return self._record.labels.vector(standard_errors(self._record))
+        return self._record.labels.vector(self._record.errors)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> Vector:
         """The coefficients over their standard errors."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._record.labels.vector(self._record.params / standard_errors(self._record))
+            return self._record.labels.vector(self._record.params / self._record.errors)
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> Vector:
         """Two-sided p-values. Selection makes them too small."""
         return two_sided(self.tvalues, self._df)
 
@@ -126,13 +78,13 @@ class Estimates:
         return self._record.nobs - self._record.size
 
     @property
-    def normalized_cov_params(self) -> Any:
+    def normalized_cov_params(self) -> Table:
         """The covariance over the dispersion."""
         return self.cov_params() / self._record.dispersion
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05) -> Table:
         """Return Wald intervals of level ``1 - alpha``: a row a column, lower then upper."""
-        margin = critical_value(alpha, self._df) * standard_errors(self._record)
+        margin = critical_value(alpha, self._df) * self._record.errors
         bounds = self._record.params[:, None] + margin[:, None] * [-1, 1]
         labels = self._record.labels
         return pd.DataFrame(bounds, labels.names) if labels.labelled else bounds
@@ -156,19 +108,21 @@ class Estimates:
         record, (lower, upper) = self._record, np.asarray(self.conf_int(alpha)).T
         table = {
             "coef": record.params,
-            "std_err": standard_errors(record),
+            "std_err": record.errors,
             "z": np.asarray(self.tvalues),
             "p_value": np.asarray(self.pvalues),
             "ci_lower": lower,
             "ci_upper": upper,
             "selected": np.isin(np.arange(len(lower)), record.kept),
         }
-        if use_ratios(record, exp):
+        if record.shows_ratios(exp):
             with np.errstate(over="ignore"):
                 table |= {f"exp_{k}": np.exp(table[k]) for k in ("coef", "ci_lower", "ci_upper")}
         return pd.DataFrame(table, record.labels.names)
 
-    def cov_params(self, r_matrix: Any = None, column: Sequence[Any] | None = None) -> Any:
+    def cov_params(
+        self, r_matrix: ArrayLike | None = None, column: Sequence[int | str] | None = None
+    ) -> Table:
         """Return the covariance of the coefficients, with NaN for the dropped ones.
 
         Parameters
@@ -207,13 +161,13 @@ class Estimates:
 
     def _contrast_root(self, contrasts: Array) -> Array:
         """Return the root of the contrasts' covariance; NaN for those that lack an error."""
-        known = ~np.isnan(standard_errors(self._record))
+        known = ~np.isnan(self._record.errors)
         usable = known[self._record.kept]
         root = self._record.cov_root[:, usable] @ contrasts[:, known].T
         root[:, contrasts[:, ~known].any(axis=1)] = np.nan
         return root
 
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+    def t_test(self, r_matrix: Hypotheses, use_t: bool | None = None) -> ContrastResults:
         """Test linear hypotheses one by one. One that involves a dropped column gets NaN.
 
         Parameters
@@ -237,7 +191,7 @@ class Estimates:
         return ContrastResults(effect=effect, sd=sd, df_denom=self.df_resid_inference, **form)
 
     def wald_test(
-        self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True
+        self, r_matrix: Hypotheses, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test linear hypotheses about kept columns jointly.
 
@@ -258,7 +212,7 @@ class Estimates:
         contrasts, targets = read_contrasts(r_matrix, self._record.labels.names)
         root, gap = self._contrast_root(contrasts), contrasts @ self._record.params - targets
         statistic: Any
-        statistic, rank = _wald(root, gap)
+        statistic, rank = wald_statistic(root, gap)
         statistic = statistic if scalar else np.array([[statistic]])
         if self.use_t if use_f is None else use_f:
             return ContrastResults(
@@ -272,14 +226,14 @@ class Estimates:
             distargs=(rank,),
         )
 
-    def f_test(self, r_matrix: Any) -> ContrastResults:
+    def f_test(self, r_matrix: Hypotheses) -> ContrastResults:
         """Return `wald_test` with the F distribution."""
         return self.wald_test(r_matrix, use_f=True)
 
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
@@ -311,10 +265,12 @@ class Estimates:
         for _, columns in tests:
             tested = [j for j in columns if j in kept]
             root = record.cov_root[:, np.searchsorted(record.kept, tested)]
-            rows.append(_wald(root, record.params[tested]))
+            rows.append(wald_statistic(root, record.params[tested]))
         for _, given in extra_constraints or ():
             contrasts, targets = read_contrasts(given, record.labels.names)
-            rows.append(_wald(self._contrast_root(contrasts), contrasts @ record.params - targets))
+            rows.append(
+                wald_statistic(self._contrast_root(contrasts), contrasts @ record.params - targets)
+            )
         names = [name for name, _ in (*tests, *(extra_constraints or ()))]
         table = pd.DataFrame(rows, names, ["statistic", "df_constraint"])
         statistic, rank = table.to_numpy(float).T
@@ -325,7 +281,7 @@ class Estimates:
         table.insert(1, "pvalue", special.fdtrc(rank, self._df, table["statistic"]))
         return WaldTestResults(None, "F", None, table=table)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: selection may have merged levels with the baseline."""
         raise NotImplementedError(
             "Pairwise tests need every level of a factor. Name the pairs in t_test(), as in "

@@ -1,9 +1,14 @@
 """Translate between statsmodels' families and the losses' own description of them."""
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from penreg._messages import choose
+from penreg._typing import Array
+from penreg.losses.glm import GLMLoss
 from penreg.losses.links import IDENTITY, Link
 
 _LOG = Link("log")
@@ -16,6 +21,11 @@ class Family(NamedTuple):
     link: Link
     shape: float | None = None
     quasi: bool = False
+
+    @classmethod
+    def of(cls, loss: GLMLoss) -> "Family":
+        """Return the family of a loss."""
+        return cls(loss.family, loss.link, loss.shape, loss.quasi)
 
     @property
     def label(self) -> str:
@@ -124,3 +134,13 @@ def to_statsmodels(family: Family) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about links that can leave the family's domain
         return getattr(families, _CLASSES[family.name])(link=link, check_link=False, **options)
+
+
+def dispersed_loglike(loss: GLMLoss, eta: Array, scale: float) -> float:
+    """Return statsmodels' log-likelihood of a family that has a dispersion."""
+    if not scale > 0:
+        return math.nan
+    counts = 1.0 if loss.multiplicity is None else loss.multiplicity
+    with np.errstate(all="ignore"):
+        family = to_statsmodels(Family.of(loss))
+        return float(family.loglike(loss.y, loss.mean(eta), loss.precision, counts, scale))

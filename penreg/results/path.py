@@ -1,111 +1,89 @@
 """All the fits of one penalty along a grid."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, Self
 
 import numpy as np
 import pandas as pd
 
+from penreg._public import Axes, RuleLike, Table
 from penreg._typing import Array
-from penreg.fitting import search
-from penreg.fitting.finite import made_finite
-from penreg.fitting.procedure import run, whole_path
+from penreg.fitting.options import FitOptions
+from penreg.fitting.procedure import Procedure, run, whole_path
 from penreg.fitting.search import Choice, SolvedGrid
 from penreg.fitting.subsets import SubsetProblem
 from penreg.report import plots
-from penreg.report.record import ColumnNames
-from penreg.results.source import Source
+from penreg.report.record import ColumnNames, PathRecord
+from penreg.results.data import NO_DATA, ModelData, R
 from penreg.solvers.compiled.state import CONVERGED
-from penreg.storage.states import Storable
-from penreg.tuning import AIC, BIC, CV, EBIC
-from penreg.tuning.base import Rule
+from penreg.storage import keys
+from penreg.storage.states import State, Storable
+from penreg.tuning import AIC, BIC, EBIC
 from penreg.tuning.criteria import sizes
 
-NO_DATA = (
-    "This needs the rows of data, which remove_data left out. Fit the model again, or save it "
-    "with remove_data=False."
-)
 
-
-@dataclass(eq=False)
-class PathRecord:
-    """A path without its data: only built-in types and arrays."""
-
-    #: The penalty or search in words, and the name of its shape.
-    selector: str
-    shape_name: str | None
-    #: One value a fit. NaN where there is no lam (a subset search) or no shape.
-    lam: Array
-    shape: Array
-    #: The columns that are ever non-zero; their coefficients by fit; their standard deviations.
-    columns: Array
-    coef: Array
-    spread: Array
-    #: Of the fit that the path came with, if any: its row (or None), lam and shape.
-    chosen: dict[str, Any] | None = None
-    #: Of the rule that chose it: its column in the table, and its name in words.
-    rule_column: str | None = None
-    rule_label: str | None = None
-
-
-class Path(Storable):
+class Path(Storable, Generic[R], stored_as="path"):
     """The fits of one penalty along a grid: for each shape in turn, from large `lam` to small."""
+
+    _held: tuple[ModelData[R], FitOptions] | None
 
     def __init__(
         self,
-        trace: PathRecord,
-        labels: ColumnNames,
-        source: Source | None,
+        data: ModelData[R],
+        options: FitOptions,
+        procedure: Procedure,
+        solved: SolvedGrid,
         choice: Choice | None = None,
     ) -> None:
-        self._trace, self._labels, self._source, self._choice = trace, labels, source, choice
-
-    @classmethod
-    def of(cls, source: Source, solved: SolvedGrid, choice: Choice | None = None) -> "Path":
-        """Wrap a solved path; `choice` is the fit that it belongs to. For penreg's own use."""
+        """Wrap a solved path; `choice` is the fit that it belongs to."""
         problem, fits = solved.problem, solved.fits
         columns, coef = problem.design.unstandardize(fits.columns, fits.coef)
-        spread, penalty = np.abs(problem.design.scales[columns]), problem.penalty
-        trace = PathRecord(
-            problem.describe(), penalty.shape_name, fits.lam, fits.shape, columns, coef, spread
+        spread, shape_name = np.abs(problem.design.scales[columns]), problem.penalty.shape_name
+        record = PathRecord(
+            problem.describe(), shape_name, fits.lam, fits.shape, columns, coef, spread
         )
         if choice is not None:
-            trace.chosen = {
+            record.chosen = {
                 "row": solved.find(choice),
                 "lam": choice.fit.lam,
                 "shape": choice.fit.shape,
             }
             if choice.rule is not None:
-                trace.rule_column, trace.rule_label = (
+                record.rule_column, record.rule_label = (
                     choice.rule.column,
                     choice.rule.describe(problem),
                 )
-        path = cls(trace, source.labels, source, choice)
-        path._solved = solved
-        return path
+        self._record, self._labels, self._held = (
+            record,
+            ColumnNames.of(data.design),
+            (data, options),
+        )
+        self._solved, self._choice = (procedure, solved), choice
 
     @cached_property
-    def _solved(self) -> SolvedGrid:
+    def _solved(self) -> tuple[Procedure, SolvedGrid]:
         """The solver's state, which a loaded path works out again."""
-        if self._source is None:
+        if self._held is None:
             raise ValueError(NO_DATA)
-        solved = whole_path(self._source.sample(), self._source.recipe)
-        if len(solved.fits) < len(self) and self._trace.rule_column:  # tuning extended the grid
-            solved = (run(self._source.sample(), self._source.recipe).solved or solved).completed()
-        return solved
+        data, options = self._held
+        procedure, solved = whole_path(data.sample(options), options)
+        if len(solved.fits) < len(self) and self._record.rule_column:  # tuning extended the grid
+            procedure = run(data.sample(options), options)
+            solved = (procedure.choice.solved or solved).completed()
+        return procedure, solved
 
     @property
     def lam(self) -> Array:
         """The value of `lam` of each fit."""
-        return self._trace.lam.copy()
+        return self._record.lam.copy()
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Table:
         """The coefficients: a row a fit."""
         params = np.zeros((len(self), len(self._labels.names)))
-        params[:, self._trace.columns] = self._trace.coef
+        params[:, self._record.columns] = self._record.coef
         return self._labels.matrix(params)
 
     @property
@@ -120,30 +98,28 @@ class Path(Storable):
 
     @cached_property
     def _columns(self) -> dict[str, Array]:
-        assert self._source is not None
-        solved, choice, model = self._solved, self._choice, self._source.model
+        assert self._held is not None
+        solved, choice, loglike = self._solved[1], self._choice, self._held[0].record_class.loglike
         problem, fits = solved.problem, solved.fits
         df = sizes(problem, fits)
-        coefs = (fits.fit(row, problem.design.p).coef for row in range(len(fits)))
+        llf = [loglike(problem, fits.fit(row, problem.design.p), k) for row, k in enumerate(df)]
         table = {
             "lam": fits.lam,
             "shape": fits.shape,
             "size": fits.size - (problem.design.intercept is not None),
             "df": df,
-            "llf": np.array(
-                [model._llf(problem, *each) for each in zip(coefs, fits.loss, df, strict=True)]
-            ),
+            "llf": np.array(llf),
             **{rule.column: rule.score(problem, fits.loss, df) for rule in (AIC(), BIC(), EBIC())},
         }
         if choice is not None and choice.rule is not None and choice.curve is not None:
             same = choice.solved is solved
-            curve = choice.curve if same else choice.rule.curve(problem, fits, solved.grid)
+            curve = choice.curve if same else solved.score(choice.rule)
             table[choice.rule.column] = curve.score
             if curve.error is not None:
                 table[f"{choice.rule.column}_se"] = curve.error
         return table | {"converged": fits.status == CONVERGED}
 
-    def select(self, tune: Any = "auto") -> Any:
+    def select(self, tune: RuleLike = "auto") -> R:
         """Choose among the fits that the path holds.
 
         A stepwise or swap search is steered by its rule, so it is run again under the new one.
@@ -157,24 +133,16 @@ class Path(Storable):
         -------
         Results
         """
-        solved, source = self._solved, self._source
-        assert source is not None
-        rule = read_rule(tune, source.model._design)
-        # Choosing refines a fit and may raise alerts; neither belongs to the path.
-        fresh = replace(
-            solved,
-            problem=solved.problem.copy(),
-            fits=solved.fits.select(np.arange(len(solved.fits))),
-        )
-        adapted = rule.adapt(fresh.problem)
-        source = replace(source, recipe=replace(source.recipe, rule=rule))
+        procedure, solved = self._solved
+        assert self._held is not None
+        data, options = self._held
+        options = replace(options, rule=data.read_rule(tune))
         if isinstance(solved.problem, SubsetProblem) and not solved.problem.is_exact:
-            return source.results(run(source.sample(), source.recipe))
-        choice = search.select(fresh, adapted, adapted.curve(fresh.problem, fresh.fits, fresh.grid))
-        choice.fit = made_finite(fresh.problem, choice.fit)
-        return source.results(choice)
+            options.rule.adapt(solved.problem)
+            return data.fit(options)
+        return data.results_class(data, options, procedure.select(solved, options.rule))
 
-    def plot(self, ax: Any = None, shape: float | None = None) -> Any:
+    def plot(self, ax: Axes | None = None, shape: float | None = None) -> Axes:
         """Draw the standardized coefficients against `lam`.
 
         Parameters
@@ -188,9 +156,9 @@ class Path(Storable):
         -------
         matplotlib.axes.Axes
         """
-        return plots.coefficient_path(self, ax, shape)
+        return plots.coefficient_path(self._record, self._labels, ax, shape)
 
-    def plot_tuning(self, tune: Any = None, ax: Any = None) -> Any:
+    def plot_tuning(self, tune: RuleLike | None = None, ax: Axes | None = None) -> Axes:
         """Draw a rule's score against `lam`; for several shapes, as a heat map.
 
         Parameters
@@ -204,28 +172,53 @@ class Path(Storable):
         -------
         matplotlib.axes.Axes
         """
-        if tune is None and (self._trace.rule_column or self._source is None):
-            return plots.tuning_curve(self, ax)
-        return plots.tuning_curve(self.select("auto" if tune is None else tune).path, ax)
+        if tune is None and (self._record.rule_column or self._held is None):
+            return plots.tuning_curve(
+                self._record, self._record.sizes(self._labels), self._columns, ax
+            )
+        chosen: Any = self.select("auto" if tune is None else tune)
+        return chosen.path.plot_tuning(ax=ax)
 
     def __len__(self) -> int:
-        return len(self._trace.lam)
+        return len(self._record.lam)
 
     def __repr__(self) -> str:
-        trace = self._trace
-        shapes = len(np.unique(trace.shape))
+        record = self._record
+        shapes = len(np.unique(record.shape))
         span = (
             ""
-            if math.isnan(trace.lam[0])
-            else f", lam from {trace.lam.max():.4g} to {trace.lam.min():.4g}"
+            if math.isnan(record.lam[0])
+            else f", lam from {record.lam.max():.4g} to {record.lam.min():.4g}"
         )
-        by = f", {shapes} values of {trace.shape_name}" if shapes > 1 and trace.shape_name else ""
-        return f"<Path: {len(self):,} {trace.selector} fits{span}{by}>"
+        by = f", {shapes} values of {record.shape_name}" if shapes > 1 and record.shape_name else ""
+        return f"<Path: {len(self):,} {record.selector} fits{span}{by}>"
 
+    def _pack_fits(self, remove_data: bool) -> State:
+        call = None if remove_data or self._held is None else keys.pack_call(self._held[1])
+        return keys.take(self._record, keys.PATH) | {"table": self._columns, "call": call}
 
-def read_rule(tune: Any, design: Any) -> Rule:
-    """Return the rule that `tune` is or names, with any fold labels lined up with the rows used."""
-    rule = Rule.resolve(tune)
-    if isinstance(rule, CV) and not isinstance(rule.folds, int):
-        return replace(rule, folds=design.align("folds", rule.folds))
-    return rule
+    @classmethod
+    def _unpack_fits(cls, state: State, labels: ColumnNames, data: ModelData[Any] | None) -> Self:
+        path, options = cls.__new__(cls), keys.unpack_call(state["call"])
+        path._record, path._labels = PathRecord(**keys.give(state, keys.PATH)), labels
+        path._held = None if data is None or options is None else (data, options)
+        path._columns, path._choice = state["table"], None
+        return path
+
+    def _pack(self, remove_data: bool) -> State:
+        model = None if remove_data or self._held is None else self._held[0].pack()
+        return {
+            "labels": keys.pack_labels(self._labels),
+            "fits": self._pack_fits(remove_data),
+            "model": model,
+        }
+
+    @classmethod
+    def _unpack(cls, state: State) -> Self:
+        return cls._unpack_fits(
+            state["fits"], keys.unpack_labels(state["labels"]), ModelData.unpack(state["model"])
+        )
+
+    def _relink(self, original: Self) -> None:
+        if self._held is not None and original._held is not None:
+            self._held[0].relink(original._held[0])

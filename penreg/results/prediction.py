@@ -1,14 +1,13 @@
 """Predictions with their uncertainty."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from penreg._public import Vector
 from penreg._typing import Array
 from penreg.design import NewData
+from penreg.inference.wald import critical_value
 from penreg.losses.links import Link
-from penreg.results.estimates import critical_value
 
 
 class Prediction:
@@ -53,7 +52,7 @@ class Prediction:
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, self._new.index, names)
 
-    def labelled(self) -> Any:
+    def labelled(self) -> Vector:
         """Return the predictions, as a Series if the rows have labels."""
         index = self._new.index
         return self.predicted_mean if index is None else pd.Series(self.predicted_mean, index)

@@ -1,16 +1,19 @@
 """The results of generalized linear and robust models: their scales and residuals."""
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
+from statsmodels.genmod import families
 
+from penreg._public import Vector
 from penreg._typing import Array
 from penreg.losses.glm import GLMLoss
 from penreg.losses.links import Link
+from penreg.results.families import Family, to_statsmodels
 from penreg.results.results import Results
 
 
-class GLMResults(Results):
+class GLMResults(Results, kind="glm"):
     """A fitted `PenalizedGLM`. Residuals follow statsmodels."""
 
     @property
@@ -22,9 +25,9 @@ class GLMResults(Results):
         return cast(GLMLoss, self._loss)
 
     @property
-    def family(self) -> Any:
+    def family(self) -> families.Family | None:
         """The statsmodels family, with any alpha as fitted; None if the data were removed."""
-        return None if self.model is None else self.model._family_at(self._record.facts["shape"])
+        return None if self._held is None else to_statsmodels(Family.of(self._glm))
 
     @property
     def deviance(self) -> float:
@@ -47,7 +50,7 @@ class GLMResults(Results):
         return self._glm.mean(self._eta)
 
     @property
-    def resid_response(self) -> Any:
+    def resid_response(self) -> Vector:
         """The response less the mean; as counts, for successes and failures."""
         loss = self._glm
         return self._by_row((loss.y - self.mu) * (1.0 if loss.trials is None else loss.trials))
@@ -55,33 +58,33 @@ class GLMResults(Results):
     resid = resid_response
 
     @property
-    def resid_pearson(self) -> Any:
+    def resid_pearson(self) -> Vector:
         """The response residuals over their standard deviation at dispersion 1."""
         return self._by_row(self._glm.pearson(self._eta))
 
     @property
-    def resid_deviance(self) -> Any:
+    def resid_deviance(self) -> Vector:
         """The signed roots of the rows' contributions to the deviance."""
         loss = self._glm
         unit = np.maximum(loss.unit_deviance(self._eta), 0.0)
         return self._by_row(np.sign(loss.y - self.mu) * np.sqrt(loss.precision * unit))
 
     @property
-    def resid_working(self) -> Any:
+    def resid_working(self) -> Vector:
         """The response, as a proportion, less the mean, on the scale of the linear predictor."""
         loss = self._glm
         return self._by_row((loss.y - self.mu) / loss.link.slope(loss.with_offset(self._eta)))
 
 
-class RLMResults(Results):
+class RLMResults(Results, kind="rlm"):
     """A fitted `PenalizedRLM`. Its `scale` is the robust scale."""
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> Vector:
         """The response less the fit."""
         return self._by_row(self._loss.residuals(self._eta))
 
     @property
-    def sresid(self) -> Any:
+    def sresid(self) -> Vector:
         """The residuals over the robust scale."""
         return self.resid / self.scale

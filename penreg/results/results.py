@@ -1,41 +1,44 @@
 """The results of one fit, for any model."""
 
+import contextlib
 import math
-import os
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import IO, Any, ClassVar
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 from penreg._messages import choose
-from penreg._options import whole
+from penreg._options import flag, whole
+from penreg._public import Axes, Data, PerRow, Vector
 from penreg._typing import Array
 from penreg.design import NewData
-from penreg.fitting.procedure import FitOptions, run, whole_path
-from penreg.fitting.search import Choice
+from penreg.fitting.options import FitOptions
+from penreg.fitting.procedure import Procedure, run, whole_path
 from penreg.inference.bootstrap import KINDS, BootstrapPlan, replicate
 from penreg.losses.base import Loss
 from penreg.losses.links import IDENTITY, Link
 from penreg.penalties import Penalty
 from penreg.report import plots, summary
-from penreg.report.record import FitRecord
+from penreg.report.tables import Summary
 from penreg.results.bootstrap import Bootstrap
-from penreg.results.estimates import Estimates, flag
-from penreg.results.path import NO_DATA, Path
+from penreg.results.data import NO_DATA, ModelData
+from penreg.results.estimates import Estimates
+from penreg.results.path import Path
 from penreg.results.prediction import Prediction
-from penreg.results.source import Source
-from penreg.storage import states as storage
+from penreg.storage import archive, keys, states
+from penreg.storage.archive import File
+from penreg.tuning import CV
 from penreg.tuning.base import Rule
 from penreg.tuning.confidence import implied_level
 
 
-class Results(storage.Storable, Estimates, LikelihoodModelResults):
+class Results(states.Storable, Estimates, LikelihoodModelResults, stored_as="results"):
     """A fitted model. Everything is on the data's own scale.
 
     A dropped coefficient is exactly 0, and has NaN for its standard error.
@@ -51,37 +54,53 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
 
     #: The values of `which` in `predict`; the first is the default.
     _scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
+    #: The subclasses, by the kind of their record.
+    _kinds: ClassVar[dict[str, type["Results"]]] = {}
 
-    def __init__(
-        self,
-        record: FitRecord,
-        penalty: Penalty | None,
-        tune: Rule | None,
-        source: Source | None,
-        choice: Choice | None = None,
-    ) -> None:
-        self._record, self.penalty, self.tune = record, penalty, tune
-        self._held_source, self._held_choice = source, choice
-        self.mle_retvals = {"converged": record.converged, "kkt": record.kkt}
+    penalty: Penalty | None
+    tune: Rule | None
+    _held: tuple[ModelData[Self], FitOptions] | None
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls._kinds[kind] = cls
+
+    def __init__(self, data: ModelData[Self], options: FitOptions, procedure: Procedure) -> None:
+        fit, self._record = procedure.choice.fit, data.record(options, procedure)
+        self._held, self._procedure = (data, options), procedure
+        penalty = procedure.problem.penalty.at(fit.shape) if fit.lam else options.penalty
+        self.penalty = None if options.search else penalty
+        self.tune, self.use_t = procedure.choice.rule, options.use_t
 
     @property
-    def _source(self) -> Source:
-        if self._held_source is None:
+    def _call(self) -> tuple[ModelData[Self], FitOptions]:
+        if self._held is None:
             raise ValueError(NO_DATA)
-        return self._held_source
+        return self._held
 
-    @property
-    def _choice(self) -> Choice:
+    @cached_property
+    def _procedure(self) -> Procedure:
         """The solver's state, which a loaded fit works out again."""
-        if self._held_choice is None:
-            self._held_choice = run(self._source.sample(), self._source.recipe)
-        return self._held_choice
+        data, options = self._call
+        return run(data.sample(options), options)
 
     @property
-    def model(self) -> Any:
+    def _selection(self) -> tuple[FitOptions, Procedure]:
+        """The options and the procedure that selected the columns, before any refit."""
+        data, options = self._call
+        own = replace(options, refit=False, firth=False)
+        return own, run(data.sample(own), own) if options.refit else self._procedure
+
+    @property
+    def mle_retvals(self) -> dict[str, float]:
+        """``converged``, and ``kkt``: the largest KKT residual, over the lasso's `lam_max`."""
+        return {"converged": self._record.converged, "kkt": self._record.kkt}
+
+    @property
+    def model(self) -> LikelihoodModel | None:
         """The model that was fitted; None if the data were removed."""
-        if self._held_source is not None:
-            return self._held_source.model
+        if self._held is not None:
+            return self._held[0].model
         # statsmodels' tables, such as summary_col, read a result's names from its model alone.
         if sys._getframe(1).f_globals.get("__name__", "").startswith("statsmodels."):
             record = self._record
@@ -135,29 +154,21 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
 
         NaN where there is no region: with p >= n, or after screening.
         """
-        choice, recipe = self._choice, self._source.recipe
-        if recipe.refit:
-            choice = replace(
-                run(self._source.sample(), replace(recipe, refit=False, firth=False)),
-                fit=choice.fit,
-            )
-            if recipe.groups is not None:  # a group's columns were standardized another way
-                choice.fit = choice.problem.fitter.unpenalized(self._record.kept)
-        return implied_level(choice.problem, choice.fit, choice.rule)
+        choice, fit, options = self._selection[1].choice, self._procedure.choice.fit, self._call[1]
+        if options.refit and options.groups is not None:  # groups were standardized another way
+            fit = choice.problem.fitter.unpenalized(self._record.kept)
+        return implied_level(choice.problem, fit, choice.rule)
 
     @cached_property
-    def path(self) -> Path:
+    def path(self) -> Path[Self]:
         """The path that the fit was chosen from; for a given `lam`, the default path."""
-        source = replace(
-            self._source, recipe=replace(self._source.recipe, refit=False, firth=False)
-        )
-        choice = run(source.sample(), source.recipe) if self._source.recipe.refit else self._choice
-        if choice.solved is not None:
-            return Path.of(source, choice.solved.completed(), choice)
-        source = replace(source, recipe=replace(source.recipe, lams=None))
-        return Path.of(source, whole_path(source.sample(), source.recipe), choice)
+        data, (options, procedure) = self._call[0], self._selection
+        if (choice := procedure.choice).solved is not None:
+            return Path(data, options, procedure, choice.solved.completed(), choice)
+        options = replace(options, lams=None)
+        return Path(data, options, *whole_path(data.sample(options), options), choice)
 
-    def refit(self, firth: bool = False) -> "Results":
+    def refit(self, firth: bool = False) -> Self:
         """Fit the selected columns again, without a penalty.
 
         Parameters
@@ -175,14 +186,16 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
             raise ValueError(
                 "Firth's estimates are for binomial, Poisson and Cox models. Leave firth out."
             )
-        recipe = replace(self._source.recipe, refit=True, firth=bool(firth))
-        source = replace(self._source, recipe=recipe, use_t=bool(self.use_t))
-        return source.results(run(source.sample(), recipe.on_columns(self._record.kept)))
+        data, options = self._call
+        options = replace(options, refit=True, firth=bool(firth), use_t=bool(self.use_t))
+        return type(self)(
+            data, options, run(data.sample(options), options.on_columns(self._record.kept))
+        )
 
     def bootstrap(
         self,
         reps: int = 500,
-        kind: str = "pairs",
+        kind: Literal["pairs", "parametric", "residual"] = "pairs",
         retune: bool = True,
         seed: int = 0,
         n_jobs: int | None = None,
@@ -211,40 +224,36 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         -------
         Bootstrap
         """
-        source, record, kind = self._source, self._record, choose("kind", kind, KINDS)
+        (data, options), record, how = self._call, self._record, choose("kind", kind, KINDS)
         reps, seed = whole("reps", reps, 2), whole("seed", seed, 0)
-        if source.clusters is not None and kind != "pairs":
-            raise ValueError(f'kind="{kind}" would ignore the clusters. Use kind="pairs".')
-        recipe = source.recipe if retune else self._held_recipe()
-        recipe = replace(recipe, controls=recipe.controls._replace(n_jobs=1, progress=False))
-        fitted = (record.kept, self._eta, record.size, record.dispersion, self._nuisance)
+        if options.clusters is not None and how != "pairs":
+            raise ValueError(f'kind="{how}" would ignore the clusters. Use kind="pairs".')
+        sample = data.sample(options)
+        if not retune and (self.penalty is None or options.refit):
+            options = options.on_columns(record.kept)
+        elif not retune:
+            options = replace(
+                options, penalty=self.penalty or options.penalty, lams=np.array([self.lam])
+            )
+        fitted = (record.kept, self._eta, record.size, record.dispersion, self._loss.nuisance())
         flags = ("firth" in record.facts, "overdispersed" in record.facts)
-        plan = BootstrapPlan(source.sample(), recipe, kind, *fitted, *flags)
-        return Bootstrap.of(record, kind, retune, replicate(plan, reps, seed, n_jobs, progress))
-
-    def _held_recipe(self) -> FitOptions:
-        """Return the recipe with everything that was tuned held at its chosen value."""
-        recipe = self._source.recipe
-        if self.penalty is None or recipe.refit:
-            return recipe.on_columns(self._record.kept)
-        return replace(recipe, penalty=self.penalty, lams=np.array([self.lam]))
-
-    @property
-    def _nuisance(self) -> dict[str, Any]:
-        return {name: self._record.facts[name] for name in self._source.sample().loss.nuisance()}
+        plan = BootstrapPlan(sample, options.serial(), how, *fitted, *flags)
+        return Bootstrap.of(record, how, retune, replicate(plan, reps, seed, n_jobs, progress))
 
     @property
     def _loss(self) -> Loss:
-        return self._source.loss(self._nuisance)
+        """The loss on the data's own scale, with the fit's alpha or robust scale."""
+        loss = self._call[0].loss
+        return replace(loss, **{name: self._record.facts[name] for name in loss.nuisance()})
 
     @cached_property
     def _eta(self) -> Array:
         """The linear predictor of the rows used, without the offset."""
-        kept = self._record.kept
-        return self._source.sample().predict(kept, self._record.params[kept])
+        (data, options), kept = self._call, self._record.kept
+        return data.sample(options).predict(kept, self._record.params[kept])
 
-    def _by_row(self, values: Array) -> Any:
-        design = self._source.model._design
+    def _by_row(self, values: Array) -> Vector:
+        design = self._call[0].design
         return pd.Series(values, design.index) if design.labelled else values
 
     def _encode(self, data: Any, rows: dict[str, Any], needs: Sequence[str]) -> NewData:
@@ -254,7 +263,7 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
             return record.encoder.encode(data, record.kept.tolist(), rows=rows, needs=needs)
         if any(value is not None for value in rows.values()):
             raise ValueError(f"{' and '.join(rows)} describe new rows. Pass those rows as well.")
-        design = self._source.model._design
+        design = self._call[0].design
         index = design.index if design.labelled else None
         return NewData(design.exog[:, record.kept], {n: design.rows[n] for n in needs}, index)
 
@@ -280,13 +289,13 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
 
     def predict(
         self,
-        data: Any = None,
+        data: Data | None = None,
         which: str | None = None,
         *,
-        offset: Any = None,
-        exposure: Any = None,
-        exog: Any = None,
-    ) -> Any:
+        offset: PerRow = None,
+        exposure: PerRow = None,
+        exog: Data | None = None,
+    ) -> Vector:
         """Predict for new rows, or for the rows used.
 
         Parameters
@@ -312,12 +321,12 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
 
     def get_prediction(
         self,
-        data: Any = None,
+        data: Data | None = None,
         which: str | None = None,
         *,
-        offset: Any = None,
-        exposure: Any = None,
-        exog: Any = None,
+        offset: PerRow = None,
+        exposure: PerRow = None,
+        exog: Data | None = None,
     ) -> Prediction:
         """Predict, with standard errors and intervals. The arguments are those of `predict`.
 
@@ -328,11 +337,11 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         return self._prediction(data, exog, which, {"offset": offset, "exposure": exposure})
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Vector:
         """The predictions for the rows used."""
         return self.predict()
 
-    def summary(self, exp: bool | None = None, alpha: float = 0.05) -> Any:
+    def summary(self, exp: bool | None = None, alpha: float = 0.05) -> Summary:
         """Summarize the fit in 80 columns.
 
         Parameters
@@ -347,9 +356,9 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         Summary
             It prints as text, and has `as_html`, `as_latex` and `as_csv`.
         """
-        return summary.of_fit(self, exp, alpha)
+        return summary.of_fit(self._record, self._df, exp, alpha)
 
-    def plot(self, ax: Any = None, exp: bool | None = None, alpha: float = 0.05) -> Any:
+    def plot(self, ax: Axes | None = None, exp: bool | None = None, alpha: float = 0.05) -> Axes:
         """Draw a forest plot of the selected coefficients.
 
         Parameters
@@ -363,9 +372,9 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
         -------
         matplotlib.axes.Axes
         """
-        return plots.forest(self, ax, exp, alpha)
+        return plots.forest(self._record, self._df, ax, exp, alpha)
 
-    def save(self, file: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+    def save(self, file: File, remove_data: bool = False) -> None:
         """Write the fit to a file that `penreg.load` opens, in this release and later ones.
 
         Parameters
@@ -376,18 +385,58 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
             Leave out the rows of data. The loaded fit then prints, tests and predicts,
             but has no residuals, refit or bootstrap.
         """
-        storage.write(storage.state_of(self, remove_data), file)
+        archive.write(states.state_of(self, remove_data), file)
 
     @classmethod
-    def load(cls, file: Any) -> "Results":
+    def load(cls, file: File) -> "Results":
         """Open a saved fit, as `penreg.load` does."""
-        return storage.load(file)
+        return load(file)
 
     def remove_data(self) -> None:
         """Let go of the data, as `save` does with ``remove_data=True``. The model keeps its own."""
-        stripped = storage.restore(storage.state_of(self, remove_data=True))
+        stripped = states.restore(states.state_of(self, remove_data=True))
         stripped._record.encoder = self._record.encoder  # it still knows the user's functions
         self.__dict__ = stripped.__dict__
+
+    def _pack(self, remove_data: bool) -> states.State:
+        if remove_data or ("_procedure" in vars(self) and self._procedure.choice.stopped_short):
+            for name in ("path", "implied_level"):  # now or never
+                with contextlib.suppress(ValueError):  # what a fit cannot have must not stop a save
+                    getattr(self, name)
+        held, tune, path = None if remove_data else self._held, self.tune, vars(self).get("path")
+        if remove_data and isinstance(tune, CV) and isinstance(tune.folds, np.ndarray):
+            tune = replace(tune, folds="<removed>")
+        return {
+            "record": keys.pack_record(self._record),
+            "penalty": keys.pack_option(self.penalty),
+            "tune": keys.pack_option(tune),
+            "use_t": bool(self.use_t),
+            "implied_level": vars(self).get("implied_level"),
+            "path": None if path is None else path._pack_fits(remove_data),
+            "call": held and keys.pack_call(held[1]),
+            "model": held and held[0].pack(),
+        }
+
+    @classmethod
+    def _unpack(cls, state: states.State) -> "Results":
+        record, data = keys.unpack_record(state["record"]), ModelData.unpack(state["model"])
+        made, options = object.__new__(cls._kinds[record.kind]), keys.unpack_call(state["call"])
+        made._record, made._held = (
+            record,
+            None if data is None or options is None else (data, options),
+        )
+        made.penalty, made.tune = (keys.unpack_option(state[key]) for key in ("penalty", "tune"))
+        made.use_t = state["use_t"]
+        if state["path"] is not None:
+            made.path = Path._unpack_fits(state["path"], record.labels, data)
+        if state["implied_level"] is not None:
+            made.implied_level = state["implied_level"]
+        return made
+
+    def _relink(self, original: Self) -> None:
+        self._record.encoder = original._record.encoder
+        if self._held is not None:
+            self._held[0].relink(original._call[0])
 
     def __repr__(self) -> str:
         record = self._record
@@ -397,3 +446,26 @@ class Results(storage.Storable, Estimates, LikelihoodModelResults):
             f"<{type(self).__name__}: {record.selector}{lam}, "
             f"{len(self.selected):,} of {total:,} columns selected>"
         )
+
+
+def load(file: File) -> Results:
+    """Open a fit that `Results.save` wrote, in this release or an earlier one.
+
+    Loading runs no code from the file. Predicting evaluates the saved formula, which is
+    code, so predict only from files that you trust.
+
+    Parameters
+    ----------
+    file : path or binary file
+        What `save` wrote.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    penreg.exceptions.StorageError
+        If the file is damaged, is not penreg's, or comes from a newer release.
+    """
+    return states.restore(archive.read(file))

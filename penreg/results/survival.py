@@ -1,18 +1,22 @@
 """The results of a Cox model: hazards, survival curves and residuals."""
 
-from typing import Any, ClassVar, cast
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from penreg._extras import require
+from penreg._public import ArrayLike, Axes, Data, PerRow, Vector
 from penreg._typing import Array
 from penreg.design.limits import largest_design
 from penreg.losses.cox import CoxLoss
 from penreg.losses.links import Link
 from penreg.report import plots
 from penreg.results.results import Results
+
+if TYPE_CHECKING:
+    from lifelines import CoxPHFitter
 
 
 def _check_size(times: int, count: int, what: str, advice: str) -> None:
@@ -25,14 +29,11 @@ def _check_size(times: int, count: int, what: str, advice: str) -> None:
         )
 
 
-class CoxResults(Results):
+class CoxResults(Results, kind="cox"):
     """A fitted `PenalizedCoxPH`. Residuals and curves follow R's survival package."""
 
     _scales: ClassVar[tuple[str, ...]] = ("linear", "hazard_ratio")
     _link = Link("log")
-
-    def _to_scale(self, eta: Array) -> Array:
-        return self._link.inverse(eta)
 
     @property
     def _cox(self) -> CoxLoss:
@@ -66,11 +67,16 @@ class CoxResults(Results):
         strata = self._record.encoder.strata_labels or ["baseline"]
         advice = "predict_survival(rows) works out only the strata of those rows."
         _check_size(len(times), len(strata), "strata", advice)
-        hazard = self._to_scale(self._log_hazard(times, np.arange(len(strata))))
+        hazard = self._link.inverse(self._log_hazard(times, np.arange(len(strata))))
         return pd.DataFrame(hazard, pd.Index(times, name="time"), strata)
 
     def predict_survival(
-        self, data: Any = None, times: Any = None, *, offset: Any = None, strata: Any = None
+        self,
+        data: Data | None = None,
+        times: ArrayLike | None = None,
+        *,
+        offset: PerRow = None,
+        strata: PerRow = None,
     ) -> pd.DataFrame:
         """Predict survival curves, with each row's covariates held from time 0 on.
 
@@ -101,18 +107,18 @@ class CoxResults(Results):
         _check_size(len(at), len(eta), "rows", "Pass fewer rows or times.")
         wanted, place = np.unique(codes, return_inverse=True)
         log_hazard = self._log_hazard(at, wanted)[:, place] + np.where(codes < 0, np.nan, eta)
-        survival = np.exp(-self._to_scale(log_hazard))
+        survival = np.exp(-self._link.inverse(log_hazard))
         return pd.DataFrame(survival, pd.Index(at, name="time"), new.index)
 
     def plot_survival(
         self,
-        data: Any,
-        times: Any = None,
-        ax: Any = None,
+        data: Data,
+        times: ArrayLike | None = None,
+        ax: Axes | None = None,
         *,
-        offset: Any = None,
-        strata: Any = None,
-    ) -> Any:
+        offset: PerRow = None,
+        strata: PerRow = None,
+    ) -> Axes:
         """Draw the curves of `predict_survival`, whose arguments these are.
 
         By default the curves are steps; with `times`, lines join their values at those times.
@@ -127,12 +133,12 @@ class CoxResults(Results):
         return plots.survival(curves, self._record.response_name, ax, steps=times is None)
 
     @property
-    def resid_martingale(self) -> Any:
+    def resid_martingale(self) -> Vector:
         """Each row's events less its expected events."""
         return self._by_row(self._cox.martingale(self._eta))
 
     @property
-    def resid_deviance(self) -> Any:
+    def resid_deviance(self) -> Vector:
         """The martingale residuals, made more nearly symmetric."""
         loss = self._cox
         excess = loss.martingale(self._eta)
@@ -142,7 +148,7 @@ class CoxResults(Results):
     @property
     def resid_schoenfeld(self) -> pd.DataFrame:
         """Each event's selected columns less their means in its risk set, in the rows' order."""
-        design, loss = self._source.model._design, self._cox
+        design, loss = self._call[0].design, self._cox
         columns = np.ascontiguousarray(design.exog[:, self._record.kept].T)
         columns -= columns.mean(axis=1, keepdims=True)
         values = loss.schoenfeld(self._eta, columns).T
@@ -160,14 +166,14 @@ class CoxResults(Results):
         return self._for_lifelines()[0]
 
     def _for_lifelines(self) -> tuple[pd.DataFrame, dict[str, str]]:
-        design, loss = self._source.model._design, self._cox
+        design, loss = self._call[0].design, self._cox
         frame = pd.DataFrame(design.exog[:, self._record.kept], columns=self.selected)
         roles = {"duration": loss.time, "event": loss.y, "entry": loss.entry}
         if loss.strata is not None:
             roles["strata"] = np.array(design.strata_labels, object)[loss.strata]
         roles["weights"] = loss.sampling
         arguments = {}
-        for role, values in (roles | {"cluster": self._source.clusters}).items():
+        for role, values in (roles | {"cluster": self._call[1].clusters}).items():
             if values is not None:
                 name = role
                 while name in frame:
@@ -181,7 +187,7 @@ class CoxResults(Results):
             drop=True
         ), arguments
 
-    def to_lifelines(self) -> Any:
+    def to_lifelines(self) -> "CoxPHFitter":
         """Refit the selected columns in lifelines, without a penalty and with Efron's ties.
 
         Returns

@@ -8,7 +8,7 @@ from scipy import optimize
 from penreg._typing import Array
 from penreg.losses.base import weighted_gram
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
-from penreg.solvers.path import KEPT_ZERO, Solution
+from penreg.solvers.solutions import Solution
 from penreg.solvers.unpenalized import UnpenalizedFitter
 
 
@@ -27,7 +27,7 @@ class DantzigProgram:
 
     def _gradient(self, coef: Array) -> Array:
         score = self.fitter.loss.evaluate(self.fitter.predict(coef))[1]
-        return self.fitter.design.columns.correlate(score)
+        return self.fitter.design.matrix.correlate(score)
 
     def solve(self, lam: float) -> Solution:
         """Solve at one `lam`; a falling sequence reuses the working set."""
@@ -48,12 +48,14 @@ class DantzigProgram:
             infeasible = (np.abs(self._gradient(coef)) - lam * weights) / unit
             need, fresh = np.maximum(infeasible, np.abs(prices) - weights / weights.max()), True
         value = self.fitter.loss.value(self.fitter.predict(coef))
-        return Solution(coef, value, 0.0, CONVERGED if solved else UNCONVERGED, lam)
+        return Solution(
+            coef, value, 0.0, CONVERGED if solved else UNCONVERGED, lam, free=self.null.free
+        )
 
     def _restricted(self, lam: float, unit: float) -> tuple[Array, Array, bool]:
         """Return the working set's solution, every column's price, and whether HiGHS succeeded."""
         design, columns = self.fitter.design, np.flatnonzero(self.working)
-        data, weights, k = design.front(columns), self.weights[columns], len(columns)
+        data, weights, k = design.matrix.block(columns), self.weights[columns], len(columns)
         gram, start = weighted_gram(data, self.share), self.null.coef[columns] / unit
         cost, bound = weights / self.weights[self.weights < math.inf].max(), lam * weights / unit
         result = optimize.linprog(
@@ -70,7 +72,5 @@ class DantzigProgram:
         if not result.success:
             return self.null.coef, coef, False
         values = result.x[:k] - result.x[k : 2 * k]
-        coef[columns] = unit * np.where(
-            np.abs(values) > 1e-10, values, KEPT_ZERO / unit * (weights == 0)
-        )
-        return coef, design.columns.correlate(self.share * (result.eqlin.marginals @ data)), True
+        coef[columns] = unit * np.where(np.abs(values) > 1e-10, values, 0.0)
+        return coef, design.matrix.correlate(self.share * (result.eqlin.marginals @ data)), True

@@ -2,7 +2,7 @@
 
 The steps are proximal Newton's, as in the driver. But each quadratic model is
 minimized through its dual, which has one unknown a row, so no matrix is larger
-than n x n. Columns stay where they sit, and all vectors follow that order.
+than n x n.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,8 @@ from penreg._typing import Array
 from penreg.losses import dispatch, robust_kernels
 from penreg.losses.base import Loss
 from penreg.losses.data import CURVATURE, EXTRA
-from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED, Columns
+from penreg.matrices.base import Matrix
+from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
 
 _evaluate, _apply_curvature = entry(dispatch.evaluate), entry(dispatch.apply_curvature)
 _update_multipliers = entry(robust_kernels.update_multipliers)
@@ -52,17 +53,17 @@ class _Net(NamedTuple):
         residuals = self.sizes(gradient + (rates + self.ridge) * coef)
         return float((residuals - np.where(rates > 0, 0.0, self.level)).max(initial=0.0))
 
-    def shares(self, pull: Array) -> Array:
-        """Return the share of `pull` that the soft threshold lets through."""
-        return np.maximum(1.0 - self.level / np.maximum(self.sizes(pull), 1e-150), 0.0)
+    def shares(self, target: Array) -> Array:
+        """Return the share of `target` that the soft threshold lets through."""
+        return np.maximum(1.0 - self.level / np.maximum(self.sizes(target), 1e-150), 0.0)
 
 
-class Solver:
+class DualSolver:
     """Holds one solution, and moves it from each `lam` to the next."""
 
-    def __init__(self, columns: Columns, loss: Loss, specs: Array, start: Array) -> None:
-        self._data, self._loss = columns.data, loss
-        self._specs, self.coef = specs[columns.order], start[columns.order]
+    def __init__(self, matrix: Matrix, loss: Loss, specs: Array, start: Array) -> None:
+        self._data, self._loss = matrix.block(np.arange(matrix.p)), loss
+        self._specs, self.coef = specs, start.copy()
         self._heads = self._specs["head"].astype(int) if specs["size"].max() > 1 else None
         # The sum of x x' times these weights, which few columns change from step to step.
         self._weights, self._sum = np.zeros(len(start)), np.zeros((len(loss.y),) * 2)
@@ -127,23 +128,23 @@ class Solver:
         # A column with no ridge of its own gets a slight one, centred where it now stands.
         least = _LEAST_RIDGE * self._loss.data.rows[CURVATURE + 1].sum() + 1e-100
         ridge = np.maximum(net.ridge, least)
-        pull, shift = (ridge - net.ridge) * self.coef - gradient, np.zeros(n)
+        target, shift = (ridge - net.ridge) * self.coef - gradient, np.zeros(n)
 
         def slope(t: float) -> float:
-            there = pull - t * turn
+            there = target - t * turn
             return push @ (shift + t * step) - turn @ (
                 net.shares(there) * there / ridge - self.coef
             )
 
         for _ in range(_DUAL_STEPS):
             stop_if_cancelled()
-            shares = net.shares(pull)
-            coef = shares * pull / ridge
+            shares = net.shares(target)
+            coef = shares * target / ridge
             gap = (coef - self.coef) @ data - shift
             error, moved = self._curved(np.array([gap, shift]))
             if gap @ error <= 1e-4 * (shift @ moved) or n * (error @ error) <= 0.01 * tol**2:
                 break
-            system = self._curved(self._sensitivity(net, lam, ridge, pull, shares))
+            system = self._curved(self._sensitivity(net, lam, ridge, target, shares))
             system.flat[:: n + 1] += 1.0
             step = np.linalg.solve(system, gap)
             push = self._curved(step[None])[0]
@@ -153,7 +154,7 @@ class Solver:
             t = 1.0
             if slope(t) > -0.01 * first:
                 t = optimize.brentq(slope, 0.0, 1.0, xtol=1e-14, rtol=1e-3, disp=False)
-            pull, shift = pull - t * turn, shift + t * step
+            target, shift = target - t * turn, shift + t * step
         return coef
 
     def _curved(self, rows: Array) -> Array:
@@ -163,7 +164,7 @@ class Solver:
         return out
 
     def _sensitivity(
-        self, net: _Net, lam: float, ridge: Array, pull: Array, shares: Array
+        self, net: _Net, lam: float, ridge: Array, target: Array, shares: Array
     ) -> Array:
         """Return the derivative of the linear predictor in minus the score: an n x n matrix."""
         live, grouped = shares > 0, self._specs["size"] > 1
@@ -175,9 +176,9 @@ class Solver:
         total = self._sum / lam + _outer_sum(self._data, rest)
         if net.heads is not None:  # along its own direction, a group is not shrunk
             (at,) = (live & grouped).nonzero()
-            along = pull[at] / net.sizes(pull)[at] * np.sqrt((1.0 - shares[at]) / ridge[at])
+            along = target[at] / net.sizes(target)[at] * np.sqrt((1.0 - shares[at]) / ridge[at])
             groups = np.unique(net.heads[at], return_inverse=True)[1]
-            shape = (groups.max(initial=0) + 1, len(pull))
+            shape = (groups.max(initial=0) + 1, len(target))
             directions = sparse.csr_array((along, (groups, at)), shape) @ self._data
             total += directions.T @ directions
         return total

@@ -11,9 +11,9 @@ from penreg.penalties.base import Form
 
 
 def first_lam(
-    specs: Array, form: Form, pull: Array, curvatures: Callable[[], Array], quadratic: bool
+    specs: Array, form: Form, scores: Array, curvatures: Callable[[], Array], quadratic: bool
 ) -> float:
-    """Return the smallest lam at which no column leaves zero, given each one's `pull`.
+    """Return the smallest lam at which no column leaves zero, given each one's `scores`.
 
     A ridge never gives zeros, so it starts where a thousandth of it as a lasso would.
     """
@@ -21,12 +21,12 @@ def first_lam(
     penalized = (weights > 0) & (weights < math.inf)
     if not penalized.any():
         return 1.0
-    pull = pull[penalized]
+    scores = scores[penalized]
     if form.kind == kernels.POWER:  # invert the barrier; with margin, where curvature drifts
         q, curvature = form.low, np.maximum(curvatures()[penalized], 1e-300)
-        jump = pull * (2 - 2 * q) / (curvature * (2 - q))
-        pull = (1 + 1e-9 if quadratic else 1.5) * curvature * jump ** (2 - q) / (2 - 2 * q)
-    top = float((pull / weights[penalized]).max())
+        jump = scores * (2 - 2 * q) / (curvature * (2 - q))
+        scores = (1 + 1e-9 if quadratic else 1.5) * curvature * jump ** (2 - q) / (2 - 2 * q)
+    top = float((scores / weights[penalized]).max())
     if specs["weight"][penalized].any():
         return top
     # Whatever the score's size, start neither too near nor too far from halving a coefficient.

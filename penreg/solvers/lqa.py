@@ -7,10 +7,9 @@ from scipy import linalg
 
 from penreg._typing import Array
 from penreg.losses.base import weighted_gram
-from penreg.losses.robust import RobustLoss
 from penreg.penalties.base import Form, slopes
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
-from penreg.solvers.path import Solution
+from penreg.solvers.solutions import Solution
 from penreg.solvers.unpenalized import UnpenalizedFitter
 
 _MAX_STEPS = 2000
@@ -22,21 +21,23 @@ class LQA:
     def __init__(self, fitter: UnpenalizedFitter, start: Array, specs: Array, form: Form) -> None:
         self.fitter, self.specs, self.form = fitter, specs, form
         self.start = np.where(specs["weight"] < math.inf, start, 0.0)
-        self.used = np.flatnonzero(self.start)
-        self.data = fitter.design.front(self.used).copy()
+        self.used = np.flatnonzero((self.start != 0) | (specs["weight"] == 0))
+        self.data = fitter.design.matrix.block(self.used)
         self._fixed = fitter.loss.gram(self.data) if fitter.loss.is_quadratic else None
 
     def solve(self, lam: float, tol: float, max_steps: int | None) -> Solution:
         """Iterate until the penalized likelihood equations hold, or `max_steps` times."""
         used, specs = self.used, self.specs[self.used]
         coef, barrier = self.start[used], slopes(specs, self.form, lam, np.zeros(len(used)))
+        free = specs["weight"] == 0
         full, violation, damping = self.start.copy(), math.inf, 1.0
         for step in range((max_steps or _MAX_STEPS) + 1):
             full[used] = coef
-            sizes, live = self.fitter.design.sizes(full)[used], coef != 0
+            sizes, live = self.fitter.design.layout.norms(full)[used], (coef != 0) | free
             gradient, hessian = self._derivatives(coef @ self.data)
             ridge = np.zeros(len(used))
-            ridge[live] = slopes(specs[live], self.form, lam, sizes[live]) / sizes[live]
+            at = sizes > 0
+            ridge[at] = slopes(specs[at], self.form, lam, sizes[at]) / sizes[at]
             residual = (gradient + ridge * coef)[live]
             previous, violation = violation, float(np.abs(residual).max(initial=0.0))
             if violation <= tol or step == (max_steps or _MAX_STEPS):
@@ -47,12 +48,16 @@ class LQA:
             # The iteration only approaches zero: cut off where the ridge dwarfs the curvature.
             curvature = hessian.diagonal()
             cutoff = 1e8 if max_steps else 20.0
-            at_zero = self.fitter.design.sizes(_placed(gradient - curvature * coef, used, full))
+            at_zero = self.fitter.design.layout.norms(
+                _placed(gradient - curvature * coef, used, full)
+            )
             fading = (ridge > cutoff * curvature) & (at_zero[used] <= barrier)
             gone = np.isin(specs["head"], specs["head"][fading]) if fading.any() else fading
             coef[gone | (coef * specs["sign"] < 0)] = 0.0
         status = CONVERGED if violation <= tol else UNCONVERGED
-        return Solution(full, self.fitter.loss.value(coef @ self.data), violation, status, lam)
+        return Solution(
+            full, self.fitter.loss.value(coef @ self.data), violation, status, lam, free=used[free]
+        )
 
     def _step(
         self, coef: Array, live: Array, hessian: Array, ridge: Array, residual: Array
@@ -61,7 +66,7 @@ class LQA:
             ridge[live] + 1e-12 * hessian.diagonal()[live]
         )
         step = linalg.lapack.dposv(matrix, residual)[1]
-        if self._fixed is not None or isinstance(self.fitter.loss, RobustLoss):
+        if self.fitter.loss.is_of_residuals:
             return step  # the quadratic lies above the loss, so a full step goes down
 
         def surrogate(trial: Array) -> float:
@@ -77,11 +82,12 @@ class LQA:
 
     def _derivatives(self, eta: Array) -> tuple[Array, Array]:
         loss = self.fitter.loss
-        if isinstance(loss, RobustLoss):
-            weights = loss.ridge_weights(eta)
-            return -self.data @ (weights * loss.residuals(eta)), weighted_gram(self.data, weights)
-        hessian = loss.information(eta, self.data) if self._fixed is None else self._fixed
-        return self.data @ loss.evaluate(eta)[1], hessian
+        if self._fixed is not None:
+            return self.data @ loss.evaluate(eta)[1], self._fixed
+        if not loss.is_of_residuals:
+            return self.data @ loss.evaluate(eta)[1], loss.information(eta, self.data)
+        score, weights = loss.majorize(eta)
+        return self.data @ score, weighted_gram(self.data, weights)
 
 
 def _placed(values: Array, columns: Array, like: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Tasks solved otherwise than by shooting on the loss: LSA, LQA and the Dantzig selector."""
+"""Problems solved otherwise than by shooting on the loss: LSA, LQA and the Dantzig selector."""
 
 import math
 from collections.abc import Callable
@@ -11,15 +11,16 @@ from penreg._typing import Array
 from penreg.penalties import Dantzig, Penalty
 from penreg.solvers.dantzig import DantzigProgram
 from penreg.solvers.lqa import LQA
-from penreg.solvers.path import PathLimits, Solution, SolutionPath, solve_path
+from penreg.solvers.path import PathLimits, solve_path
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.solvers.unpenalized import REQUIRED, Surface, quadratic_surface
 
 _LQA_STEPS = 30
 
 
 def problem_class(penalty: Penalty, method: str) -> type[PenalizedProblem]:
-    """Return the kind of task that solves this penalty by this method."""
+    """Return the kind of problem that solves this penalty by this method."""
     if isinstance(penalty, Dantzig):
         return DantzigProblem
     return {"lsa": LSAProblem, "lqa": LQAProblem}.get(method, PenalizedProblem)
@@ -43,11 +44,13 @@ class LSAProblem(PenalizedProblem):
         """The quadratic form."""
         mle, usable = _finite_mle(self), self.usable
         eta, hessian = self.fitter.predict(mle.coef), np.zeros((self.design.p,) * 2)
-        hessian[np.ix_(usable, usable)] = self.loss.information(eta, self.design.front(usable))
+        hessian[np.ix_(usable, usable)] = self.loss.information(
+            eta, self.design.matrix.block(usable)
+        )
         if not hessian.any():  # no column varies
             return self.fitter.raw
-        pull = hessian @ mle.coef
-        return quadratic_surface(hessian, -pull, mle.loss + 0.5 * float(pull @ mle.coef))
+        scores = hessian @ mle.coef
+        return quadratic_surface(hessian, -scores, mle.loss + 0.5 * float(scores @ mle.coef))
 
     @property
     def exact_surface(self) -> Surface:
@@ -58,7 +61,7 @@ class LSAProblem(PenalizedProblem):
     def origin(self) -> Array:
         """The null fit of the quadratic form."""
         (columns, loss), coef = self.surface, np.zeros(self.design.p)
-        data = columns.data[columns.position[self.forced]]
+        data = columns.block(self.forced)
         coef[self.forced] = np.linalg.lstsq(data.T, loss.y, rcond=None)[0]
         return coef
 
@@ -83,7 +86,7 @@ class LSAProblem(PenalizedProblem):
 
 
 class PointwiseProblem(PenalizedProblem):
-    """A task whose fits are made one at a time, outside the compiled driver."""
+    """A problem whose fits are made one at a time, outside the compiled driver."""
 
     def solver(self, shape: float) -> Callable[[float], Solution]:
         """Return the function that solves at a value of lam."""
@@ -95,7 +98,7 @@ class PointwiseProblem(PenalizedProblem):
         for fit in tracked(found, self.describe(), self.controls.progress, len(lams)):
             fit.shape = shape
             fits.append(fit)
-            if np.count_nonzero(fit.coef) > limits.max_size:
+            if fit.size > limits.max_size:
                 break
         return SolutionPath.of(fits)
 
@@ -142,6 +145,6 @@ class LQAProblem(PointwiseProblem):
         """
         request = self.request(shape, np.array([fit.lam]), np.array([tol]), fit.coef)
         specs = request.specs.copy()
-        specs["weight"][self.design.sizes(fit.coef) == 0] = math.inf
+        specs["weight"][(self.design.layout.norms(fit.coef) == 0) & (self.weights > 0)] = math.inf
         request = request._replace(specs=specs, resume=True)
         return solve_path(*self.fitter.raw, request).fit(0, self.design.p)

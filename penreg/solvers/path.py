@@ -2,9 +2,9 @@
 
 import math
 import threading
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,28 +12,26 @@ from penreg._parallel import stop_if_cancelled
 from penreg._typing import Array
 from penreg.losses import data
 from penreg.losses.base import Loss
+from penreg.matrices.base import Matrix
 from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
 from penreg.solvers import dual
-from penreg.solvers.compiled import driver, state, working_set
+from penreg.solvers.compiled import driver, state
 from penreg.solvers.compiled.shooting import VECTOR_ROWS, QuadraticModel
 from penreg.solvers.compiled.state import (
-    CONVERGED,
     PAST,
     SATURATED,
     SKIPPED,
-    Columns,
     Lanes,
     Output,
 )
+from penreg.solvers.solutions import SolutionPath
 
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
 SMALL = 50_000
 MAX_STEPS = 200
 _LANES = 8  # more would share a pass over the data, but differ too much to share a Hessian
 _QUICK = 5e8  # a measure of work that ends well within a second
-#: Stands for an estimate of exactly zero that no penalty put there, and which so counts as kept.
-KEPT_ZERO = 1e-150
 
 
 class PathLimits(NamedTuple):
@@ -45,95 +43,6 @@ class PathLimits(NamedTuple):
     logarithmic: bool = False
     column_cost: float = 0.0
     least: float = 0.0
-
-
-@dataclass(eq=False)
-class Solution:
-    """One solution, in standardized coordinates."""
-
-    coef: Array
-    loss: float
-    violation: float = 0.0
-    status: int = CONVERGED
-    lam: float = 0.0
-    shape: float = math.nan
-    #: Columns left out as linear combinations of earlier ones.
-    aliased: Array = field(default_factory=lambda: np.empty(0, int))
-    #: Columns whose estimates run to infinity.
-    separated: Array = field(default_factory=lambda: np.empty(0, int))
-    #: These are Firth's estimates, which are finite even so.
-    firth: bool = False
-
-    @property
-    def converged(self) -> bool:
-        """Whether this is a finite solution that meets its optimality conditions."""
-        return self.status == CONVERGED and not len(self.separated)
-
-
-@dataclass(eq=False)
-class SolutionPath:
-    """Many solutions. `coef` has one row a fit, and covers only `columns`."""
-
-    columns: Array
-    coef: Array
-    loss: Array
-    violation: Array
-    status: Array
-    lam: Array
-    shape: Array
-    #: Each fit's place in the grid: which shape, and which lam.
-    branch: Array
-    step: Array
-
-    def __len__(self) -> int:
-        return len(self.loss)
-
-    @property
-    def size(self) -> Array:
-        """The number of non-zero coefficients of each fit."""
-        return np.count_nonzero(self.coef, axis=1)
-
-    def fit(self, row: int, p: int) -> Solution:
-        """Return one fit, with all `p` coefficients."""
-        coef = np.zeros(p)
-        coef[self.columns] = self.coef[row]
-        facts = (self.loss, self.violation, self.status, self.lam, self.shape)
-        return Solution(coef, *(values[row].item() for values in facts))
-
-    def select(self, rows: Any) -> Self:
-        """Return some of the fits."""
-        return type(self)(self.columns, *(getattr(self, f.name)[rows] for f in fields(self)[1:]))
-
-    def put(self, row: int, fit: Solution) -> None:
-        """Replace one fit."""
-        new = np.setdiff1d(np.flatnonzero(fit.coef), self.columns, assume_unique=True)
-        if len(new):
-            self.columns = np.append(self.columns, new)
-            self.coef = np.pad(self.coef, ((0, 0), (0, len(new))))
-        self.coef[row] = fit.coef[self.columns]
-        self.loss[row], self.violation[row], self.status[row] = fit.loss, fit.violation, fit.status
-
-    @classmethod
-    def of(cls, fits: Sequence[Solution]) -> Self:
-        """Gather single fits as one branch."""
-        columns = np.unique(np.concatenate([np.flatnonzero(fit.coef) for fit in fits]))
-        names = ("loss", "violation", "status", "lam", "shape")
-        facts = {name: np.array([getattr(fit, name) for fit in fits]) for name in names}
-        coef, steps = np.array([fit.coef[columns] for fit in fits]), np.arange(len(fits))
-        return cls(columns, coef, **facts, branch=np.zeros_like(steps), step=steps)
-
-    @classmethod
-    def join(cls, branches: Sequence[Self]) -> Self:
-        """Gather paths of one branch each."""
-        if len(branches) == 1:
-            return branches[0]
-        columns = np.unique(np.concatenate([part.columns for part in branches]))
-        blocks = [np.zeros((len(part), len(columns))) for part in branches]
-        for number, (part, block) in enumerate(zip(branches, blocks, strict=True)):
-            block[:, np.searchsorted(columns, part.columns)] = part.coef
-            part.branch[:] = number
-        rest = (np.concatenate([getattr(b, f.name) for b in branches]) for f in fields(cls)[2:])
-        return cls(columns, np.vstack(blocks), *rest)
 
 
 class PathRequest(NamedTuple):
@@ -153,54 +62,50 @@ class PathRequest(NamedTuple):
     lead_in: int = 0
 
 
-def solve_path(columns: Columns, loss: Loss, request: PathRequest) -> SolutionPath:
+def solve_path(matrix: Matrix, loss: Loss, request: PathRequest) -> SolutionPath:
     """Solve `request` at each of its values of `lam`, in order."""
-    p, n = columns.data.shape
+    p, n = matrix.p, matrix.n
     seated, usual = _first_columns(request), min(4 * n + 200, 2100)
     # Only a ridge part keeps many more columns than rows, and only it gives a smooth dual.
     ridged = request.lams[-1] > 0 and request.specs["ridge"].any()
     most = max(usual, 2 * n) if ridged else math.inf
     needed, room = len(seated), min(p, max(2 * len(seated), usual))
     while needed <= most:
-        if (output := _follow(columns, loss, request, seated, room)) is not None:
+        if (output := _follow(matrix, loss, request, seated, room)) is not None:
             return _collect(output, loss, request)
         needed, room = room + 1, min(p, 2 * room)
-    return _collect(_follow_dual(columns, loss, request), loss, request)
+    return _collect(_follow_dual(matrix, loss, request), loss, request)
 
 
-def _follow_dual(columns: Columns, loss: Loss, request: PathRequest) -> Output:
+def _follow_dual(matrix: Matrix, loss: Loss, request: PathRequest) -> Output:
     """Do the driver's work without a Hessian of the columns."""
-    solver = dual.Solver(columns, loss, request.specs, request.start)
-    coef, outcomes = (
-        np.zeros((len(request.lams), len(request.start))),
-        np.zeros(len(request.lams), state.OUTCOME),
-    )
+    solver, count = dual.DualSolver(matrix, loss, request.specs, request.start), len(request.lams)
+    coef, outcomes = np.zeros((count, matrix.p)), np.zeros(count, state.OUTCOME)
     for step, (lam, tol) in enumerate(zip(request.lams, request.tols, strict=True)):
         outcomes[step] = solver.solve(lam, tol, request.max_steps)
         coef[step] = solver.coef
         if outcomes["loss"][step] < request.limits.saturated:
             outcomes["status"][step] = SATURATED
             break
-    used = coef.any(axis=0) | (request.specs["weight"] == 0)[columns.order]
-    place = np.where(used, used.cumsum() - 1, -1)[columns.position]
-    return Output(coef[None, :, used], outcomes[None], place)
+    used = coef.any(axis=0) | (request.specs["weight"] == 0)
+    place = np.where(used, used.cumsum() - 1, -1)
+    return Output(coef[None, :, used], outcomes[None], place, np.ones(1, bool))
 
 
 def _collect(output: Output, loss: Loss, request: PathRequest) -> SolutionPath:
     """Gather the fits that the driver has recorded."""
     made = output.outcomes["status"] != SKIPPED
     (branch, step), (used,) = made.nonzero(), (output.place >= 0).nonzero()
-    coef, lams = output.coef[..., : len(used)][made].take(output.place[used], 1), request.lams[step]
+    coef = output.coef[..., : len(used)][made].take(output.place[used], 1)
     if not loss.is_smooth:  # the multipliers leave dust at a degenerate vertex
         coef[np.abs(coef) < 1e-9 * loss.data.settings["scale"][0]] = 0.0
-    weights = request.specs["weight"][used]
-    unshrunk = weights == 0
+    weights, lams = request.specs["weight"][used], request.lams[step]
+    kept = (coef != 0) | (weights == 0)
     if request.lams[-1] == 0:
-        unshrunk = unshrunk | ((lams == 0)[:, None] & (weights < math.inf))
-    coef[unshrunk & (coef == 0)] = KEPT_ZERO
+        kept[lams == 0] |= weights < math.inf
     facts = {name: output.outcomes[name][made] for name in state.OUTCOME.names or ()}
     shapes = np.array(request.shapes)[branch]
-    return SolutionPath(used, coef, **facts, lam=lams, shape=shapes, branch=branch, step=step)
+    return SolutionPath(used, coef, kept, **facts, lam=lams, shape=shapes, branch=branch, step=step)
 
 
 def _first_columns(request: PathRequest) -> Array:
@@ -238,79 +143,54 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, QuadraticM
         excess=np.zeros(p),
     )
     lanes.info["loss"] = math.inf
-    model = QuadraticModel(  # descent reads up to three places past its last column
+    model = QuadraticModel(
         hessian=np.empty((room, room)),
         vectors=np.zeros((VECTOR_ROWS, room + 3)),
         factor=np.empty(room * room),
-        active=np.empty(room + 3, np.int64),
+        active=np.empty(room, np.int64),
         status=np.zeros(1, np.int32),
     )
     return lanes, model
 
 
 def _follow(
-    columns: Columns, loss: Loss, request: PathRequest, seated: Array, room: int
+    matrix: Matrix, loss: Loss, request: PathRequest, seated: Array, room: int
 ) -> Output | None:
     """Run the driver with room for this many working columns; None if that is too few."""
     stop_if_cancelled()
-    p, n = columns.data.shape
+    p, n, form = matrix.p, matrix.n, request.form
     lanes, model = _workspace(p, n, _lane_count(p, n, loss, request), room)
-    runs = np.zeros(1, state.RUN)
-    run = runs[0]
-    names = (
-        *Form._fields,
-        *PathLimits._fields,
-        "max_steps",
-        "resume",
-        "curvature",
-        "best",
-        "stale",
-    )
-    values = (
-        *request.form,
-        *request.limits,
-        request.max_steps,
-        request.resume,
-        request.curvature,
-        math.inf,
-        True,
-    )
-    for name, value in zip(names, values, strict=True):
+    run = (runs := np.zeros(1, state.RUN))[0]
+    own = {name: getattr(request, name) for name in ("max_steps", "resume", "curvature", "lead_in")}
+    for name, value in (form._asdict() | request.limits._asdict() | own).items():
         run[name] = value
-    run["lead_in"] = request.lead_in
+    run["best"], run["stale"] = math.inf, True
     run["working"] = run["watched"] = run["recorded"] = len(seated)
-    working_set.seat(columns, seated, lanes.gradient, lanes.excess)
     lanes.coef[len(lanes.info) - 1, : len(seated)] = request.start[seated]
     if not loss.is_smooth:
         loss.data.rows[data.EXTRA] = 0.0
 
-    taus = (
-        np.array(request.shapes, float) if request.form.kind == penalty.TRUNCATED else np.zeros(1)
-    )
-    fits = (len(taus), len(request.lams))
-    output = Output(np.zeros((*fits, room)), np.zeros(fits, state.OUTCOME), np.full(p, -1))
-    output.place[seated] = np.arange(len(seated))
-    grid = np.array([request.lams, request.tols], float)
-    arguments = (loss.data, columns, request.specs, lanes, model, grid, taus, output)
-    work = n * p * min(p, 100) * output.outcomes.size * (1 if loss.is_smooth else 30)
-    if work < _QUICK:
-        driver.follow_path(runs, *arguments)
+    taus = np.array(request.shapes, float) if form.kind == penalty.TRUNCATED else np.zeros(1)
+    outcomes, place = np.zeros((len(taus), len(request.lams)), state.OUTCOME), np.full(p, -1)
+    place[seated] = np.arange(len(seated))
+    output = Output(np.zeros((*outcomes.shape, room)), outcomes, place, np.ones(len(taus), bool))
+    grid, columns = np.array([request.lams, request.tols], float), matrix.for_kernel(seated)
+    arguments = (runs, loss.data, columns, request.specs, lanes, model, grid, taus, output)
+    follow = driver.follow_path.ready_for(*arguments)  # compile here, where Ctrl-C stops it
+    if n * p * min(p, 100) * outcomes.size * (1 if loss.is_smooth else 30) < _QUICK:
+        follow(*arguments)
     else:
-        if not getattr(
-            driver.follow_path, "signatures", True
-        ):  # compile here, where Ctrl-C stops it
-            driver.follow_path(runs, *arguments[:5], np.empty((2, 0)), *arguments[6:])
-        _interruptibly(runs, arguments)
+        _interruptibly(partial(follow, *arguments), runs)
     return None if run["full"] else output
 
 
-def _interruptibly(runs: Array, arguments: tuple[Any, ...]) -> None:
+def _interruptibly(follow: Callable[[], None], runs: Array) -> None:
     """Run the driver in a thread, since Python handles no signal while compiled code runs."""
     finished = threading.Event()
 
     def work() -> None:
         try:
-            driver.follow_path(runs, *arguments)
+            follow()
         finally:
             finished.set()
 

@@ -5,36 +5,28 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.base import Deviance, Loss
-from penreg.losses.robust import RobustLoss
+from penreg.matrices.dense import DenseMatrix
 from penreg.penalties import Penalty, kernels
 from penreg.penalties.base import slopes
-from penreg.solvers.compiled.state import Columns
 from penreg.solvers.grid import fill_gaps, first_lam
+from penreg.solvers.layout import ParameterLayout
 from penreg.solvers.linear import independent, reduce_ridge
-from penreg.solvers.path import (
-    MAX_STEPS,
-    SMALL,
-    PathLimits,
-    PathRequest,
-    Solution,
-    SolutionPath,
-    solve_path,
-)
-from penreg.solvers.standardized import Sample, StandardizedDesign
+from penreg.solvers.path import MAX_STEPS, SMALL, PathLimits, PathRequest, solve_path
+from penreg.solvers.solutions import Solution, SolutionPath
+from penreg.solvers.standardized import StandardizedDesign
 from penreg.solvers.unpenalized import (
     AIM,
     NO_START,
     REQUIRED,
     Surface,
     UnpenalizedFitter,
-    free_specs,
 )
 
 N_LAM = 100
@@ -57,6 +49,14 @@ class SolverOptions(NamedTuple):
         return self.method == "lqa" and self.maxiter is not None
 
 
+class PilotValues(NamedTuple):
+    """What some tuning rules take from the pilot fit."""
+
+    #: As the model itself implies it: 1 where it has none.
+    dispersion: float
+    size: int
+
+
 @dataclass(eq=False)
 class PenalizedProblem:
     """Everything that a path needs, with the pilot's values fixed."""
@@ -65,7 +65,6 @@ class PenalizedProblem:
     penalty: Penalty
     #: The multiplier of lam for each column: 0 keeps it in, and infinity keeps it out.
     weights: Array
-    deviance: Deviance
     controls: SolverOptions = field(default_factory=SolverOptions)
     #: The dispersion, where it is fixed, and whether it is known rather than estimated.
     scale: float | None = None
@@ -75,23 +74,27 @@ class PenalizedProblem:
     initial_source: str | None = None
     #: The number of penalized columns before screening, if there was any.
     screened_from: int | None = None
-    #: Facts that deserve a warning, by name; the model words them.
+    #: Given only if the tuning rule needs them.
+    pilot: PilotValues | None = None
+    #: Facts that deserve a warning, by name; `report.remarks` words them.
     alerts: dict[str, Array | None] = field(default_factory=dict)
-    #: The same procedure on other rows, and the pilot's results; set by `procedure.prepare`.
-    repeat: Callable[[Sample], "PenalizedProblem"] = field(init=False, repr=False)
-    pilot_dispersion: Callable[[], float] = field(init=False, repr=False)
-    pilot_fit: Callable[[], Solution] = field(init=False, repr=False)
 
-    def copy(self) -> Self:
-        """Return this task with alerts of its own."""
+    def copy(self, pilot: PilotValues | None) -> Self:
+        """Return this problem for another rule, with alerts of its own."""
         twin = copy.copy(self)
-        twin.alerts = dict(self.alerts)
+        twin.alerts, twin.pilot = dict(self.alerts), pilot
         return twin
+
+    @cached_property
+    def deviance(self) -> Deviance:
+        """The criteria's D. A quasi family whose dispersion is still open has it profiled out."""
+        if self.scale is None and self.loss.quasi:
+            return Deviance(self.loss.nobs, True, 0.0)
+        return self.loss.deviance(self.scale)
 
     def describe(self) -> str:
         """Return the penalty in words."""
-        grouped = self.design.layout["size"].max() > 1
-        return "group " * bool(grouped) + self.penalty.label
+        return "group " * self.design.layout.is_grouped + self.penalty.label
 
     def kkt_unit(self, fit: Solution) -> float:
         """Return the unit in which a fit's KKT residual is judged."""
@@ -99,12 +102,12 @@ class PenalizedProblem:
 
     @property
     def design(self) -> StandardizedDesign:
-        """The standardized problem."""
+        """The standardized design."""
         return self.fitter.design
 
     @property
     def loss(self) -> Loss:
-        """The loss, in the problem's order of rows."""
+        """The loss, in the design's order of rows."""
         return self.fitter.loss
 
     @cached_property
@@ -140,7 +143,7 @@ class PenalizedProblem:
             raise ValueError(NO_START)
         solved = not len(forced) or abs(fitter.start_score.sum()) < 1e-13 * fitter.reference
         if solved and self.loss.is_smooth and (forced == self.design.intercept).all():
-            return Solution(fitter.start, fitter.start_loss)
+            return Solution(fitter.start, fitter.start_loss, free=forced)
         fit = fitter.unpenalized(forced)
         if len(fit.aliased):
             self.alerts["aliased"] = fit.aliased
@@ -179,29 +182,26 @@ class PenalizedProblem:
         if loss is self.loss and loss.is_smooth and self.origin is self.fitter.start:
             return columns.correlate(self.fitter.start_score)
         eta = self.null_eta if loss is self.loss else columns.predict(self.origin)
-        if isinstance(loss, RobustLoss) and not loss.is_smooth:
-            return columns.correlate(loss.subgradient(eta, self.design.front(self.forced)))
-        return columns.correlate(loss.evaluate(eta)[1])
+        return columns.correlate(loss.subgradient(eta, partial(columns.block, self.forced)))
 
     @cached_property
-    def pull(self) -> Array:
+    def null_scores(self) -> Array:
         """The size of each column's (or its group's) score at the null fit."""
         floor = 1e-9 * self.fitter.reference
-        return np.maximum(self.design.sizes(self._gradient), floor)
+        return np.maximum(self.design.layout.norms(self._gradient), floor)
 
     @cached_property
     def gradient_scale(self) -> float:
         """The unit of KKT tolerances: `lam_max` of the plain lasso."""
-        return max(float(self.pull[self.usable].max(initial=0.0)), 1e-3 * self.fitter.reference)
+        return max(
+            float(self.null_scores[self.usable].max(initial=0.0)), 1e-3 * self.fitter.reference
+        )
 
     @cached_property
     def _curvatures(self) -> Array:
         """Each column's curvature at the null fit."""
         columns, loss = self.surface
-        eta = columns.predict(self.origin)
-        # Far from the data a robust loss has no curvature; the quadratic above it always has.
-        weights = loss.ridge_weights(eta) if isinstance(loss, RobustLoss) else loss.curvature(eta)
-        return np.einsum("ji,ji,i->j", columns.data, columns.data, weights)[columns.position]
+        return columns.squares(loss.majorize(columns.predict(self.origin))[1])
 
     @cached_property
     def _mean_curvature(self) -> float:
@@ -213,12 +213,12 @@ class PenalizedProblem:
         layout, units = self.design.layout, self.design.units(self.controls.standardize)
         initial = self.initial
         if initial is not None:
-            initial = np.where(layout["size"] > 1, self.design.sizes(initial), initial)
+            initial = np.where(layout.size > 1, self.design.layout.norms(initial), initial)
         shared = self.penalty.form(self.penalty.shapes[0]).kind == kernels.TRUNCATED
         found = []
         for shape in self.penalty.shapes[: 1 if shared else None]:
-            specs = layout.copy()
-            specs["weight"] = self.weights * np.sqrt(layout["size"])
+            specs = layout.specs()
+            specs["weight"] = self.weights * np.sqrt(layout.size)
             specs["weight"][self.null.aliased] = math.inf
             self.penalty.fill(specs, units, initial, shape)
             if self.loss.has_units and not shared:  # a knot is lam, in the units of a coefficient
@@ -253,16 +253,18 @@ class PenalizedProblem:
 
     @cached_property
     def lam_max(self) -> Array:
-        """The smallest lam that gives the null model, for each distinct set of rules."""
+        """The smallest lam that gives the null model, for each distinct set of specs."""
         tops, quadratic = [], self.surface.loss.is_quadratic
         for specs, shape in zip(self._specs, self.penalty.shapes, strict=False):
-            pull = np.where(specs["sign"] * self._gradient > 0, self.pull.min(), self.pull)
-            if self.is_ridge and (self.loss.is_quadratic or isinstance(self.loss, RobustLoss)):
-                pull /= self.fitter.reference  # a ridge's lam has not the response's units
+            scores = np.where(
+                specs["sign"] * self._gradient > 0, self.null_scores.min(), self.null_scores
+            )
+            if self.is_ridge and self.loss.is_of_residuals:
+                scores /= self.fitter.reference  # a ridge's lam has not the response's units
             elif self.is_ridge and self.loss.has_units:
-                pull *= self._mean_curvature / self.fitter.reference
+                scores *= self._mean_curvature / self.fitter.reference
             form = self.penalty.form(shape)
-            tops.append(first_lam(specs, form, pull, lambda: self._curvatures, quadratic))
+            tops.append(first_lam(specs, form, scores, lambda: self._curvatures, quadratic))
         # At lam_max itself, LAD's null model only ties with another.
         return np.array(tops) * (1.0 if self.loss.is_smooth else 1 + 1e-6)
 
@@ -273,7 +275,7 @@ class PenalizedProblem:
         return math.log(ratio) / max(n_lam - 1, 1)
 
     def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:
-        """Return the default values of lam, one row for each distinct set of rules."""
+        """Return the default values of lam, one row for each distinct set of specs."""
         steps = np.exp(self._log_step(n_lam, ratio) * np.arange(n_lam + extra))
         return self.lam_max[:, None] * steps
 
@@ -300,26 +302,13 @@ class PenalizedProblem:
         )
 
     def request(self, shape: float, lams: Array, tols: Array, start: Array) -> PathRequest:
-        """Return the driver's job for one shape."""
-        form = self.penalty.form(shape)
-        curvature = 1.0
-        if form.kind == kernels.POWER:
-            curvature = 0.25 * max(
-                float(self._curvatures[self.usable].min(initial=math.inf)), 1e-300
-            )
-        steps = self.controls.maxiter or MAX_STEPS
-        return PathRequest(
-            self.specs(shape),
-            form,
-            lams,
-            tols,
-            start,
-            (shape,),
-            PathLimits(),
-            steps,
-            False,
-            curvature,
-        )
+        """Return the driver's request for one shape."""
+        form, steps = self.penalty.form(shape), self.controls.maxiter or MAX_STEPS
+        request = PathRequest(self.specs(shape), form, lams, tols, start, (shape,), max_steps=steps)
+        if form.kind != kernels.POWER:
+            return request
+        least = float(self._curvatures[self.usable].min(initial=math.inf))
+        return request._replace(curvature=0.25 * max(least, 1e-300))
 
     @property
     def _path_tolerance(self) -> float:
@@ -354,17 +343,19 @@ class PenalizedProblem:
         """For a ridge on more columns than rows, an equivalent problem on few."""
         if not (self.is_ridge and self.n_penalized > self.design.n):
             return None
-        return reduce_ridge(self.design.front(self.usable), self._specs[0]["ridge"][self.usable])
+        return reduce_ridge(
+            self.design.matrix.block(self.usable), self._specs[0]["ridge"][self.usable]
+        )
 
     def _solve(self, surface: Surface, request: PathRequest) -> SolutionPath:
         if self.reduced is None:
             return solve_path(*surface, request)
         data, ridge, restore = self.reduced
-        specs, start = free_specs(len(data)), np.zeros(len(data))
+        specs, start = ParameterLayout(len(data)).specs(), np.zeros(len(data))
         specs["ridge"], start[: len(self.forced)] = ridge, self.null.coef[self.forced]
-        fits = solve_path(Columns.wrap(data), self.loss, request._replace(specs=specs, start=start))
-        self.design.front(self.usable)  # `restore` reads the columns from there
+        fits = solve_path(DenseMatrix(data), self.loss, request._replace(specs=specs, start=start))
         fits.columns, fits.coef = self.usable, restore(fits.coef)
+        fits.kept = (fits.coef != 0) | (self.weights[self.usable] == 0)
         return fits
 
     def solve_near(self, fit: Solution, lam: float) -> Solution:
@@ -380,8 +371,13 @@ class PenalizedProblem:
         """Return the penalty's slope at these non-zero coefficients of `fit`."""
         if not fit.lam > 0:
             return np.zeros(len(columns))
-        sizes = self.design.sizes(fit.coef)[columns]
+        sizes = self.design.layout.norms(fit.coef)[columns]
         return slopes(self.specs(fit.shape)[columns], self.penalty.form(fit.shape), fit.lam, sizes)
+
+    def shrinkage(self, fit: Solution, columns: Array) -> Array:
+        """Return the ridge that has the penalty's slope at these columns of `fit`."""
+        norms = self.design.layout.norms(fit.coef)[columns]
+        return self.slopes(fit, columns) / np.where(norms > 0, norms, 1.0)
 
     def finish(self, fit: Solution) -> Solution:
         """Refine a fit of the path, remove collinear columns from it, and look for separation."""
@@ -393,41 +389,41 @@ class PenalizedProblem:
             aliased += dropped
             fit = self.solve_near(fit, fit.lam)
         self._polish(fit)
-        fit.aliased = np.array([j for j in sorted(set(aliased)) if fit.coef[j] == 0], int)
+        fit.aliased = np.array(sorted(set(aliased) - set(fit.support)), int)
         fit.separated = self.separated(fit)
         return fit
 
     def _polish(self, fit: Solution) -> None:
         """Recover the digits that descent on the Gram matrix of ill-conditioned columns loses."""
-        kept, loss = np.flatnonzero(fit.coef), self.exact_surface.loss
+        kept, loss = fit.support, self.exact_surface.loss
         if loss is not self.loss or not loss.is_smooth or (self.has_ridge and fit.lam):
             return
-        if len(kept) >= self.design.n or self.design.layout["size"][kept].max(initial=1) > 1:
+        if len(kept) >= self.design.n or self.design.layout.size[kept].max(initial=1) > 1:
             return
-        basis, pull = self.design.basis(kept), self.slopes(fit, kept) * np.sign(fit.coef[kept])
+        basis, scores = self.design.basis(kept), self.slopes(fit, kept) * np.sign(fit.coef[kept])
         if basis.back is None or len(basis.columns) < len(kept):
             return
-        coef, slope = basis.from_columns(fit.coef[kept]), basis.back @ pull
+        coef, slope = basis.from_columns(fit.coef[kept]), basis.back @ scores
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             for _ in range(6):
                 gradient = basis.data @ loss.evaluate(coef @ basis.data)[1] + slope
                 coef = coef - np.linalg.solve(loss.hessian(coef @ basis.data, basis.data), gradient)
             twin = replace(fit, coef=fit.coef.copy(), loss=loss.value(coef @ basis.data))
             twin.coef[kept] = basis.to_columns(coef)
-            same = np.allclose(self.slopes(twin, kept) * np.sign(twin.coef[kept]), pull, 1e-9, 0)
+            same = np.allclose(self.slopes(twin, kept) * np.sign(twin.coef[kept]), scores, 1e-9, 0)
             if same and np.abs(gradient).max() < AIM * self.fitter.reference:
                 fit.coef, fit.loss = twin.coef, twin.loss
 
     def separated(self, fit: Solution) -> Array:
         """Return the columns of `fit` that no penalty keeps from running to infinity."""
-        kept = np.flatnonzero(fit.coef)
+        kept = fit.support
         return self.fitter.diverging(fit, kept[self.slopes(fit, kept) == 0])
 
     def _drop_collinear(self, fit: Solution) -> list[int]:
         """Move along flat directions, which change neither the fit nor the penalty, to a zero."""
         dropped: list[int] = []
         while True:
-            kept = np.flatnonzero((fit.coef != 0) & (self.design.layout["size"] == 1))
+            kept = fit.support[self.design.layout.size[fit.support] == 1]
             kept = kept[np.argsort(self.weights[kept] > 0, kind="stable")]
             gram = self.design.gram_of(kept)
             keep = independent(gram)
@@ -439,8 +435,9 @@ class PenalizedProblem:
             direction = np.append(-np.linalg.solve(gram[:last, :last], gram[:last, last]), 1.0)
             kept = kept[: last + 1]
             move = -fit.coef[kept[last]] * direction
-            reach = np.where(self.slopes(fit, kept) > 0, -move / fit.coef[kept], 0.0)
+            shrunk = self.slopes(fit, kept) > 0
+            reach = np.divide(-move, fit.coef[kept], out=np.zeros(len(kept)), where=shrunk)
             stop = int(np.argmax(reach)) if reach.max() > 1 else last
             fit.coef[kept] += move / max(reach.max(), 1.0)
-            fit.coef[kept[stop]] = 0.0
+            fit.coef[kept[stop]], fit.free = 0.0, fit.free[fit.free != kept[stop]]
             dropped.append(int(kept[stop]))

@@ -1,22 +1,20 @@
-"""The standardized problem. Standardizing, and undoing it, happen here alone."""
+"""The standardized design. Standardizing, and undoing it, happen here alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
 
-from penreg._compile import entry
 from penreg._typing import Array
 from penreg.losses.base import Loss, chunks, weighted_gram
-from penreg.penalties.kernels import SPEC
-from penreg.solvers.compiled.state import Columns
-from penreg.solvers.compiled.working_set import seat
+from penreg.matrices.dense import DenseMatrix
+from penreg.solvers.layout import ParameterLayout
 from penreg.solvers.linear import independent, is_well_conditioned, triangle
-from penreg.solvers.path import KEPT_ZERO
 
 # A standardized column whose own part is shorter than this is a combination of the others.
 _SPANNED = 1e-9
@@ -32,6 +30,10 @@ class Sample:
     #: Integer labels of rows that belong together.
     clusters: Array | None = None
     rows: Array | None = None
+    #: The columns of each term of a formula; and pairs of terms, of which the second is an
+    #: interaction that contains the first. Given only where they are used.
+    terms: Sequence[Sequence[int]] = ()
+    margins: Sequence[tuple[int, int]] = ()
 
     def take(self, rows: Array, counts: Array | None = None) -> Self:
         """Return some rows, with new frequencies if given."""
@@ -62,7 +64,7 @@ class Basis(NamedTuple):
     """Independent columns, with a well-conditioned design that spans them."""
 
     columns: Array
-    #: One row a column. It may be a view, which lasts until the problem's columns next move.
+    #: One row a column.
     data: Array
     #: `coef @ back` turns coefficients of `data` into those of `columns`; None if they are one.
     back: Array | None
@@ -79,7 +81,7 @@ class Basis(NamedTuple):
 
 
 class StandardizedDesign:
-    """A private, standardized copy of a sample, with the rows in the loss's best order.
+    """A sample's standardized matrix, with the rows in the loss's best order.
 
     Columns have weighted variance 1, and mean 0 if there is an intercept. The
     intercept's own column is 1. A group's columns are orthonormal.
@@ -96,50 +98,43 @@ class StandardizedDesign:
         )
         self.n, self.p = len(self.loss.y), sample.exog.shape[1]
 
-        data = _transposed(sample.exog, ordered.rows)
-        self.centres, self.scales, marks = np.empty((3, self.p))
-        centred = self.intercept is not None or self.loss.shift_invariant
-        share = self.loss.shares
-        _standardize(data, share, _probe(self.n), centred, self.centres, self.scales, marks)
-        self.usable = self.scales > 0
-        if self.intercept is not None:
-            j = self.intercept
-            data[j], self.scales[j], self.centres[j], self.usable[j] = 1, self.centres[j], 0, True
+        centred, share = self.intercept is not None or self.loss.shift_invariant, self.loss.shares
+        self.matrix, moments = DenseMatrix.standardize(sample.exog, ordered.rows, share, centred)
+        self.centres, self.scales, self.usable = moments.centres, moments.scales, moments.scales > 0
+        if (j := self.intercept) is not None:
+            self.matrix.replace(np.array([j]), 1.0)
+            self.scales[j], self.centres[j], self.usable[j] = self.centres[j], 0, True
         #: Columns that do not vary.
         self.constant = (~self.usable).nonzero()[0]
         self.scales[self.constant] = 1.0
-        self.columns = Columns.wrap(data)
-
-        #: The groups' layout; the penalty fills in the rest.
-        self.layout = np.zeros(self.p, SPEC)
-        self.layout["size"], self.layout["head"], self.layout["next"] = 1, np.arange(self.p), -1
+        self.layout = ParameterLayout(self.p, self.intercept)
         self._rotations: list[tuple[Array, Array]] = []
         #: Columns that earlier ones of their group span.
         self.redundant: list[int] = []
         if groups is not None:
             self._orthonormalize(groups, share)
         #: Pairs of a column that is left out and the one that it copies.
-        self.copies = self._drop_copies(marks, weights)
+        self.copies = self._drop_copies(moments.marks, weights)
 
     def _orthonormalize(self, groups: Array, share: Array) -> None:
-        data, order = self.columns.data, np.argsort(groups, kind="stable")
+        order = np.argsort(groups, kind="stable")
         for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
             members = members[self.usable[members] & (members != self.intercept)]
             if len(members) < 2:
                 continue
-            gram, keep = weighted_gram(data[members], share), np.ones(len(members), bool)
+            data = self.matrix.block(members)
+            gram, keep = weighted_gram(data, share), np.ones(len(members), bool)
             if is_well_conditioned(gram):
                 root = np.linalg.cholesky(gram)
             else:
-                keep, root = self._triangle(members, data[members])
+                keep, root = self._triangle(members, data)
             self.usable[members[~keep]] = False
             self.redundant += members[~keep].tolist()
             members = members[keep]
             inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-            data[members] = inverse @ data[members]
+            self.matrix.replace(members, inverse @ data[keep])
             self._rotations.append((members, inverse))
-            self.layout["size"][members], self.layout["head"][members] = len(members), members[0]
-            self.layout["next"][members[:-1]] = members[1:]
+            self.layout.join(members)
 
     def _triangle(self, columns: Array, data: Array) -> tuple[Array, Array]:
         """Mark the columns that earlier ones do not span, and return their Gram matrix's root."""
@@ -153,8 +148,8 @@ class StandardizedDesign:
     def basis(self, columns: Array) -> Basis:
         """Return those of `columns` that no earlier ones span, in a form fit for solving."""
         if is_well_conditioned(self.gram_of(columns)):
-            return Basis(columns, self.front(columns), None)
-        data = self.front(columns)
+            return Basis(columns, self.matrix.block(columns), None)
+        data = self.matrix.block(columns)
         keep, root = self._triangle(columns, data)
         if keep.all():
             back = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
@@ -167,19 +162,19 @@ class StandardizedDesign:
 
     def _drop_copies(self, marks: Array, weights: Array) -> list[tuple[int, int]]:
         """Of columns equal up to sign and scale, keep the least penalized, then the first."""
-        (single,) = (self.usable & (self.layout["size"] == 1) & (weights < math.inf)).nonzero()
+        (single,) = (self.usable & (self.layout.size == 1) & (weights < math.inf)).nonzero()
         single = single[marks[single].argsort()]
         apart = marks[single[1:]] - marks[single[:-1]] > 1e-11
         copies: list[tuple[int, int]] = []
         if apart.all():
             return copies
-        data, bounds = self.columns.data, np.flatnonzero(np.r_[True, apart, True])
+        bounds = np.flatnonzero(np.r_[True, apart, True])
         for run in np.flatnonzero(np.diff(bounds) > 1):
             alike = np.sort(single[bounds[run] : bounds[run + 1]])
             first, *others = alike[np.argsort(weights[alike], kind="stable")].tolist()
             for j in others:
-                sign = np.sign(data[j] @ data[first])
-                if j != self.intercept and np.abs(data[j] - sign * data[first]).max() < 1e-9:
+                one, other = self.matrix.block(np.array([j, first]))
+                if j != self.intercept and np.abs(one - np.sign(one @ other) * other).max() < 1e-9:
                     copies.append((j, first))
                     self.usable[j] = False
         return sorted(copies)
@@ -187,36 +182,19 @@ class StandardizedDesign:
     @cached_property
     def gram(self) -> Array:
         """The loss's `gram` of all columns."""
-        place = self.columns.position
-        return self.loss.gram(self.columns.data)[np.ix_(place, place)]
+        return self.loss.gram(self.matrix.block(np.arange(self.p)))
 
     def gram_of(self, columns: Array) -> Array:
         """Return the loss's `gram` of some columns, without copying most of the design."""
         if "gram" in vars(self) or 3 * len(columns) > self.p:
             return self.gram[np.ix_(columns, columns)]
-        return self.loss.gram(self.front(columns))
-
-    def front(self, columns: Array) -> Array:
-        """Move these columns to the front and return them: a view, until the next move."""
-        seat(self.columns, np.array(columns, np.int64), np.empty((0, self.p)), np.empty(self.p))
-        return self.columns.data[: len(columns)]
+        return self.loss.gram(self.matrix.block(columns))
 
     def units(self, standardize: bool) -> Array:
         """Return what turns a standardized coefficient into the one that is penalized."""
         if standardize:
             return np.ones(self.p)
-        return np.where(self.layout["size"] > 1, 1.0, 1.0 / np.abs(self.scales))
-
-    def sizes(self, coef: Array) -> Array:
-        """Return for each column the norm of its group's values."""
-        if not self._rotations:
-            return np.abs(coef)
-        heads = self.layout["head"]
-        return np.sqrt(np.bincount(heads, coef**2, self.p))[heads]
-
-    def kept(self, coef: Array) -> Array:
-        """Return the columns that are in the model: the non-zero ones, and their groups."""
-        return np.flatnonzero(self.sizes(coef))
+        return np.where(self.layout.size > 1, 1.0, 1.0 / np.abs(self.scales))
 
     def in_own_order(self, values: Array) -> Array:
         """Reorder values that follow the sample's rows."""
@@ -235,7 +213,7 @@ class StandardizedDesign:
             present[self.intercept] = True
         (wide,) = present.nonzero()
         params = np.zeros((*coef.shape[:-1], len(wide)))
-        params[..., wide.searchsorted(columns)] = np.where(np.abs(coef) > 2 * KEPT_ZERO, coef, 0.0)
+        params[..., wide.searchsorted(columns)] = coef
         params = self.unrotate(wide, params) / self.scales[wide]
         if self.intercept is not None:
             moved = self.shift * shift - params @ self.centres[wide]
@@ -266,75 +244,3 @@ class StandardizedDesign:
         for members, inverse in self._rotations:
             coef[members] = np.linalg.solve(inverse.T, coef[members])
         return coef
-
-
-@lru_cache(maxsize=4)
-def _probe(n: int) -> Array:
-    """Return a fixed, patternless unit vector, by which equal columns are found."""
-    return np.random.default_rng(0).uniform(-1, 1, n) / n
-
-
-def _transposed(exog: Array, rows: Array | None) -> Array:
-    """Copy the rows of a design into one row a column."""
-    n, p = len(exog if rows is None else rows), exog.shape[1]
-    data = np.empty((p, n))
-    if rows is None and not exog.flags.c_contiguous:
-        data[:] = exog.T
-        return data
-    by_column = exog.flags.f_contiguous
-    source = exog.ravel("F" if by_column else "C")
-    source.flags.writeable = False  # one type for the kernel, whatever the caller has
-    starts = np.arange(n) if rows is None else np.array(rows, np.int64)
-    if by_column:
-        _gather(source, starts, len(exog), n, data)
-    else:
-        starts *= p
-        _gather(source, starts, 1, 64, data)
-    return data
-
-
-@entry
-def _gather(source: Array, starts: Array, stride: int, height: int, data: Array) -> None:
-    """Set `data[j, i] = source[starts[i] + stride * j]`, in tiles that stay in cache."""
-    p, n = data.shape
-    for left in range(0, p, 128):
-        for top in range(0, n, height):
-            tile = starts[top : top + height]
-            for j in range(left, p if p < left + 128 else left + 128):
-                target = data[j, top:]
-                for i in range(len(tile)):
-                    target[i] = source[np.uint64(tile[i] + stride * j)]
-
-
-@entry
-def _standardize(
-    data: Array,
-    share: Array,
-    probe: Array,
-    centred: bool,
-    means: Array,
-    scales: Array,
-    marks: Array,
-) -> None:
-    """Standardize each row of `data` in place. A constant one gets scale 0, if it is `centred`."""
-    for j in range(len(data)):
-        column = data[j]
-        mean = size = 0.0
-        for i in range(len(column)):
-            mean += share[i] * column[i]
-            size += share[i] * abs(column[i])
-        unit = 1.0 / size if size > 1e-300 else 0.0  # keeps the squares in range
-        drift = square = 0.0
-        for i in range(len(column)):
-            column[i] = (column[i] - mean) * unit
-            drift += share[i] * column[i]
-            square += share[i] * column[i] * column[i]
-        variance = square - drift * drift
-        spread = math.sqrt(variance) if variance > 1e-29 else 0.0 if centred or unit == 0.0 else 1.0
-        means[j], scales[j] = mean + drift * size if centred else 0.0, spread * size
-        shift, factor = drift if centred else -mean * unit, 1.0 / spread if spread else 0.0
-        mark = 0.0
-        for i in range(len(column)):
-            column[i] = (column[i] - shift) * factor
-            mark += probe[i] * column[i]
-        marks[j] = abs(mark)

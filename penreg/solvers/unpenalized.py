@@ -11,18 +11,13 @@ from scipy.linalg import lapack
 from penreg._typing import Array
 from penreg.losses.base import Loss
 from penreg.losses.glm import GLMLoss
+from penreg.matrices.base import Matrix
+from penreg.matrices.dense import DenseMatrix
 from penreg.penalties.base import Form
-from penreg.penalties.kernels import SPEC
-from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED, Columns
-from penreg.solvers.path import (
-    KEPT_ZERO,
-    MAX_STEPS,
-    SMALL,
-    PathRequest,
-    Solution,
-    SolutionPath,
-    solve_path,
-)
+from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
+from penreg.solvers.layout import ParameterLayout
+from penreg.solvers.path import MAX_STEPS, SMALL, PathRequest, solve_path
+from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.solvers.standardized import StandardizedDesign
 
 #: A returned fit must meet the first KKT tolerance, and goes on to the second if it can.
@@ -36,7 +31,7 @@ _SAMPLE_ROWS = 500  # for each column: enough for a Hessian good to a tenth
 class Surface(NamedTuple):
     """What the driver descends on: the data, or a smaller stand-in with the same coefficients."""
 
-    columns: Columns
+    matrix: Matrix
     loss: Loss
 
 
@@ -49,20 +44,16 @@ def quadratic_surface(hessian: Array, gradient: Array, value: float) -> Surface:
     data[pivots] = math.sqrt(rank) * root
     loss = GLMLoss(y=math.sqrt(rank) * target, weights=np.ones(rank))
     loss.data.settings["constant"] = value - 0.5 * target @ target
-    return Surface(Columns.wrap(data), loss)
+    return Surface(DenseMatrix(data), loss)
 
 
-def free_specs(count: int) -> Array:
-    """Return the rules of `count` unpenalized columns."""
-    specs = np.zeros(count, SPEC)
-    specs["size"], specs["head"], specs["next"] = 1, np.arange(count), -1
-    return specs
-
-
-def _solve_free(data: Array, loss: Loss, start: Array, tol: float) -> Solution:
+def _solve_free(
+    data: Array, loss: Loss, start: Array, tol: float, steps: int = MAX_STEPS
+) -> Solution:
     """Fit all columns of `data` without a penalty."""
-    request = PathRequest(free_specs(len(data)), Form(), np.zeros(1), np.array([tol]), start)
-    return solve_path(Columns.wrap(data), loss, request).fit(0, len(data))
+    specs = ParameterLayout(len(data)).specs()
+    request = PathRequest(specs, Form(), np.zeros(1), np.array([tol]), start, max_steps=steps)
+    return solve_path(DenseMatrix(data), loss, request).fit(0, len(data))
 
 
 def _descend_by_sample(data: Array, loss: Loss, start: Array, tol: float) -> Solution | None:
@@ -92,16 +83,16 @@ def _descend_by_sample(data: Array, loss: Loss, start: Array, tol: float) -> Sol
 
 
 class UnpenalizedFitter:
-    """A problem, and its loss with any nuisance value (alpha, robust scale) fixed."""
+    """A design, and its loss with any nuisance value (alpha, robust scale) fixed."""
 
     def __init__(self, design: StandardizedDesign, loss: Loss) -> None:
         self.design, self.loss = design, loss
-        self.raw = Surface(design.columns, loss)
+        self.raw = Surface(design.matrix, loss)
         self._mles: dict[bytes, Solution] = {}
         self.start = np.zeros(design.p)
         level = 0.0 if design.intercept is None else loss.start()
         if design.intercept is not None:
-            self.start[design.intercept] = level or KEPT_ZERO
+            self.start[design.intercept] = level
         self.start_eta = np.full(design.n, level)
         self.start_loss, self.start_score = loss.evaluate(self.start_eta)
         #: The natural size of a gradient.
@@ -118,13 +109,13 @@ class UnpenalizedFitter:
         if not (self.loss.is_quadratic and tall):
             return self.raw
         value, score = self.loss.evaluate(np.zeros(design.n))
-        surface = quadratic_surface(design.gram, design.columns.correlate(score), value)
+        surface = quadratic_surface(design.gram, design.matrix.correlate(score), value)
         # A nearly perfect fit would lose its residual sum of squares to cancellation.
         return surface if surface.loss.data.settings["constant"][0] > 1e-6 * value else self.raw
 
     def predict(self, coef: Array) -> Array:
         """Return the linear predictor."""
-        return self.design.columns.predict(coef)
+        return self.design.matrix.predict(coef)
 
     def mle(self, columns: Array) -> Solution:
         """Return `unpenalized(columns)`, which the pilot and the tuning rule share."""
@@ -141,7 +132,7 @@ class UnpenalizedFitter:
         if columns.tobytes() in self._mles or not self.loss.is_smooth:
             fit = self.mle(columns)
             return fit.loss if fit.converged else 0.0
-        data, start = self.design.front(columns), self.start[columns]
+        data, start = self.design.matrix.block(columns), self.start[columns]
         tol = 1e-6 * self.reference  # the loss errs by the square of this
         found = _descend_by_sample(data, self.loss, start, tol)
         fit = _solve_free(data, self.loss, start, tol) if found is None else found
@@ -165,13 +156,11 @@ class UnpenalizedFitter:
         reference = self.reference
         if not math.isfinite(self.start_loss):
             first, reference = self._feasible_start(data)
-        tols = np.array([(tol or self.aim) * reference])
-        request = PathRequest(free_specs(len(kept)), Form(), np.zeros(1), tols, first)
-        request = request._replace(max_steps=max_steps or MAX_STEPS)
-        fit = solve_path(Columns.wrap(data), self.loss, request).fit(0, len(kept))
+        fit = _solve_free(
+            data, self.loss, first, (tol or self.aim) * reference, max_steps or MAX_STEPS
+        )
         coef[kept] = basis.to_columns(fit.coef)
-        coef[kept[coef[kept] == 0]] = KEPT_ZERO
-        fit.coef, fit.aliased = coef, columns[~np.isin(columns, kept)]
+        fit.coef, fit.free, fit.aliased = coef, kept, columns[~np.isin(columns, kept)]
         self.judge(fit, (tol or REQUIRED) * reference)
         fit.separated = self.diverging(fit, kept)
         return fit

@@ -1,20 +1,17 @@
 """Save, load, pickle and copy, all through one versioned state.
 
-A state is a dict of built-in types and numeric arrays. `penreg._state` says what each
-kind of object puts in it; that module stands above the models, and registers itself here.
+A state is a dict of built-in types and numeric arrays.
 """
 
 import copy
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from penreg._options import flag
 from penreg.exceptions import StorageError
-from penreg.storage import archive
-from penreg.storage.archive import File, write
 
-__all__ = ["FORMAT", "Codec", "Storable", "load", "register", "restore", "state_of", "write"]
+State = dict[str, Any]
 
 #: Raise this whenever an older release could misread a new state. Every older one stays readable.
 FORMAT = 2
@@ -30,27 +27,26 @@ _PARTS = ("record", "model", "path", "fits", "call", "encoder")
 _PLAIN = {str, int, float, bool, bytes, type(None)}
 
 
-class Codec(NamedTuple):
-    """How one kind of object becomes a state, and comes back."""
-
-    kind: type
-    #: Takes the object and `remove_data`.
-    pack: Callable[[Any, bool], dict[str, Any]]
-    unpack: Callable[[dict[str, Any]], Any]
-    #: Hands a copy what only this process has: the user's functions, and the frame.
-    relink: Callable[[Any, Any], None] | None = None
-
-
-_CODECS: dict[str, Codec] = {}
-
-
-def register(name: str, codec: Codec) -> None:
-    """Make a kind of object storable, under a name that never changes."""
-    _CODECS[name] = codec
-
-
 class Storable:
     """Pickles as its state. A deep copy also keeps the functions that a formula calls."""
+
+    _stored_as: ClassVar[str]
+
+    def __init_subclass__(cls, stored_as: str | None = None, **arguments: Any) -> None:
+        """`stored_as` names a type of state, and never changes."""
+        super().__init_subclass__(**arguments)
+        if stored_as is not None:
+            cls._stored_as, TYPES[stored_as] = stored_as, cls
+
+    def _pack(self, remove_data: bool) -> State:
+        raise NotImplementedError
+
+    @classmethod
+    def _unpack(cls, state: State) -> "Storable":
+        raise NotImplementedError
+
+    def _relink(self, original: Self) -> None:
+        """Take what only this process has: the user's functions, and the frame."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (state_of(self),)
@@ -61,19 +57,18 @@ class Storable:
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        state = copy.deepcopy(state_of(self))
-        twin, relink = restore(state), _CODECS[state["type"]].relink
-        if relink is not None:
-            relink(twin, self)
+        twin = restore(copy.deepcopy(state_of(self)))
+        twin._relink(self)
         return twin
 
 
-def state_of(thing: Any, remove_data: bool = False) -> dict[str, Any]:
+TYPES: dict[str, type[Storable]] = {}
+
+
+def state_of(thing: Storable, remove_data: bool = False) -> State:
     """Return the state of results, a model, a path, a bootstrap or a comparison."""
-    if not isinstance(remove_data, bool | np.bool_):
-        raise TypeError(f"remove_data must be True or False, not {remove_data!r}.")
-    name = next(name for name, codec in _CODECS.items() if isinstance(thing, codec.kind))
-    return {"format": FORMAT, "type": name} | _plain(_CODECS[name].pack(thing, bool(remove_data)))
+    state = _plain(thing._pack(flag("remove_data", remove_data)))
+    return {"format": FORMAT, "type": thing._stored_as} | state
 
 
 def _plain(value: Any) -> Any:
@@ -110,7 +105,7 @@ def restore(state: Any) -> Any:
     try:
         if version == 1:
             state = _from_format_1(state["type"], state)
-        return _CODECS[state["type"]].unpack(state)
+        return TYPES[state["type"]]._unpack(state)
     except StorageError:
         raise
     except (KeyError, IndexError, TypeError, AttributeError, ValueError) as error:
@@ -132,26 +127,3 @@ def _from_format_1(name: str, part: Any) -> Any:
 
 # Pickles call it by this name, which stays wherever the function itself may move.
 restore.__module__, restore.__name__, restore.__qualname__ = "penreg", "_restore", "_restore"
-
-
-def load(file: File) -> Any:
-    """Open a fit that `Results.save` wrote, in this release or an earlier one.
-
-    Loading runs no code from the file. Predicting evaluates the saved formula, which is
-    code, so predict only from files that you trust.
-
-    Parameters
-    ----------
-    file : path or binary file
-        What `save` wrote.
-
-    Returns
-    -------
-    Results
-
-    Raises
-    ------
-    penreg.exceptions.StorageError
-        If the file is damaged, is not penreg's, or comes from a newer release.
-    """
-    return restore(archive.read(file))

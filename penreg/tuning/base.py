@@ -8,8 +8,9 @@ import numpy as np
 
 from penreg._options import Named
 from penreg._typing import Array
-from penreg.solvers.path import PathLimits, Solution, SolutionPath
+from penreg.solvers.path import PathLimits
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution, SolutionPath
 
 
 class Curve(NamedTuple):
@@ -33,9 +34,11 @@ class Rule(Named):
     column: ClassVar[str]
     #: A fit's score depends on that fit alone, and costs little.
     pointwise: ClassVar[bool] = False
+    #: The rule reads `problem.pilot`.
+    needs_pilot: ClassVar[bool] = False
 
     def adapt(self, problem: PenalizedProblem) -> "Rule":
-        """Return the rule to use on this task, or raise if there is none."""
+        """Return the rule to use on this problem, or raise if there is none."""
         return self
 
     def describe(self, problem: PenalizedProblem) -> str:
@@ -50,7 +53,7 @@ class Rule(Named):
         """Return the most coefficients that the rule will consider."""
         return np.inf
 
-    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath) -> Curve:
         """Score each fit."""
         raise NotImplementedError
 
@@ -70,7 +73,7 @@ class Rule(Named):
         if any(problem.is_heavily_shrunk(fits.lam[row], fits.shape[row]) for row in last):
             return True
         best = best_row(fits, curve)
-        same = last[((fits.coef[last] != 0) == (fits.coef[best] != 0)).all(axis=1)]
+        same = last[(fits.kept[last] == fits.kept[best]).all(axis=1)]
         if not curve.allowed[same].any():
             return False
         if fits.size[best] < len(problem.usable) and not problem.has_ridge:

@@ -10,9 +10,8 @@ from scipy import optimize, special
 from penreg._messages import choose
 from penreg._options import number
 from penreg._typing import Array
-from penreg.losses.glm import GLMLoss
-from penreg.solvers.path import Solution, SolutionPath
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.tuning.base import Curve, Rule
 
 
@@ -27,13 +26,12 @@ class Region:
                 "A confidence region needs more rows than columns. "
                 'Screen the columns first with screen=True, or use tune="auto".'
             )
-        gaussian = isinstance(loss, GLMLoss) and loss.family == "gaussian"
         self.problem, self.mle, self.df, self.residual_df = problem, mle, rank, 0.0
         eta = problem.fitter.predict(mle.coef)
         self.dispersion = problem.scale or 1.0
         if problem.scale is None and loss.needs_dispersion:
             self.dispersion = loss.dispersion(eta, rank)
-        if gaussian and not problem.known_scale:
+        if loss.has_f_test and not problem.known_scale:
             self.dispersion, self.residual_df = loss.dispersion(eta, rank), loss.nobs - rank
             self.df = max(rank - (problem.design.intercept is not None), 1)
         elif kind == "f":
@@ -45,7 +43,7 @@ class Region:
                     "The Wald region needs a finite unpenalized fit, but there is separation. "
                     'Use kind="lr".'
                 )
-            self.information = loss.information(eta, problem.design.front(problem.usable))
+            self.information = loss.information(eta, problem.design.matrix.block(problem.usable))
 
     def statistic(self, fit: Solution) -> float:
         """Return the likelihood ratio or Wald statistic of `fit`."""
@@ -105,7 +103,7 @@ class ConfidenceRegion(Rule):
         self._set("kind", choose("kind", self.kind, ("lr", "wald", "f")))
 
     def adapt(self, problem: PenalizedProblem) -> Rule:
-        """Refuse, before any path is solved, a task that has no region."""
+        """Refuse, before any path is solved, a problem that has no region."""
         Region(problem, self.kind)
         if problem.screened_from:
             problem.alerts["screened region"] = None
@@ -115,7 +113,7 @@ class ConfidenceRegion(Rule):
         """Return the name to print."""
         return f"{100 * self.level:g}% {'Wald ' if self.kind == 'wald' else ''}region"
 
-    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath) -> Curve:
         """Return the level that each fit implies; those inside the region are allowed."""
         region, p = Region(problem, self.kind), problem.design.p
         statistics = np.array([region.statistic(fits.fit(row, p)) for row in range(len(fits))])

@@ -9,18 +9,19 @@ import numpy as np
 from penreg._options import number
 from penreg._typing import Array
 from penreg.solvers.linear import reduce_ridge
-from penreg.solvers.path import SMALL, PathLimits, Solution, SolutionPath
+from penreg.solvers.path import SMALL, PathLimits
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.tuning.base import Curve, Rule
 
 
 def effective_size(problem: PenalizedProblem, fit: Solution, whole_penalty: bool) -> float:
     """Return `tr((G + S)^-1 G)`, with S from the whole penalty or from its ridge part alone."""
-    design, kept = problem.design, np.flatnonzero(fit.coef)
+    design, kept = problem.design, fit.support
     if not fit.lam > 0 or not (whole_penalty or problem.has_ridge):
         return float(len(kept))
     if whole_penalty:
-        shrink = problem.slopes(fit, kept) / design.sizes(fit.coef)[kept]
+        shrink = problem.shrinkage(fit, kept)
     else:
         shrink = fit.lam * problem.specs(fit.shape)["ridge"][kept]
     if not shrink.any():
@@ -32,7 +33,7 @@ def effective_size(problem: PenalizedProblem, fit: Solution, whole_penalty: bool
         if problem.reduced is not None:
             data, shrink = problem.reduced[0], fit.lam * problem.reduced[1]
         else:
-            data, shrink, _ = reduce_ridge(design.front(kept), shrink)
+            data, shrink, _ = reduce_ridge(design.matrix.block(kept), shrink)
         information = problem.loss.information(eta, data)
     matrix = information + np.diag(shrink + 1e-12 * information.diagonal() + 1e-300)
     return len(shrink) - float(np.linalg.inv(matrix).diagonal() @ shrink)
@@ -111,7 +112,7 @@ class Criterion(Rule):
         """Return the difference of scores that the solver's tolerance could explain."""
         return 1e-6 + 1e-9 * problem.loss.sample_size + 1e-12 * float(np.abs(score).min())
 
-    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath) -> Curve:
         """Score each fit."""
         size = sizes(problem, fits)
         score = self.score(problem, fits.loss, size)
@@ -220,6 +221,7 @@ class Cp(Criterion):
 
     names: ClassVar[tuple[str, ...]] = ("cp",)
     column: ClassVar[str] = "cp"
+    needs_pilot: ClassVar[bool] = True
 
     def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return no cost in units of D, which Cp does not use."""
@@ -227,8 +229,8 @@ class Cp(Criterion):
 
     def score(self, problem: PenalizedProblem, losses: Array, size: Array) -> Array:
         """Return Cp."""
-        dispersion = problem.scale or problem.pilot_dispersion()
-        loss = problem.loss
+        assert problem.pilot is not None
+        loss, dispersion = problem.loss, problem.scale or problem.pilot.dispersion
         return 2 * loss.total * (losses + loss.floor) / dispersion + 2 * size - loss.sample_size
 
 
@@ -266,7 +268,7 @@ class GCV(Criterion):
         """Return a share of the lowest score."""
         return 1e-9 * float(np.abs(score).min())
 
-    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath) -> Curve:
         """Score each fit."""
         effective = sizes(problem, fits, whole_penalty=True)
         score, size = (

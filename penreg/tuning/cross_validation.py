@@ -1,20 +1,17 @@
 """Cross-validation over lam and shape."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from numbers import Number
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from penreg._messages import choose
 from penreg._options import whole
-from penreg._parallel import run_all
 from penreg._typing import Array
-from penreg.solvers.compiled.state import CONVERGED, SATURATED
-from penreg.solvers.path import PathLimits, SolutionPath
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import SolutionPath
 from penreg.solvers.standardized import Sample
 from penreg.tuning.base import Curve, Rule, best_row
 
@@ -45,8 +42,8 @@ class CV(Rule):
         Of the random folds.
     """
 
-    folds: Any = 10
-    rule: str = "min"
+    folds: int | str | ArrayLike = 10
+    rule: Literal["min", "1se"] = "min"
     seed: int = 0
 
     names: ClassVar[tuple[str, ...]] = ("cv",)
@@ -69,10 +66,10 @@ class CV(Rule):
 
     def adapt(self, problem: PenalizedProblem) -> Rule:
         """Refuse, before any fitting, folds that cannot be fitted."""
-        self.split(self._dealt(problem))
+        self.split(self.dealt(problem))
         return self
 
-    def _dealt(self, problem: PenalizedProblem) -> Sample:
+    def dealt(self, problem: PenalizedProblem) -> Sample:
         """Return the data in the form that is dealt into folds."""
         sample = problem.design.sample
         return sample.by_units() if isinstance(self.folds, int) else sample
@@ -100,19 +97,14 @@ class CV(Rule):
                 )
         return folds
 
-    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
-        """Return the mean held-out deviance of each fit, and its standard error."""
-        sample, controls = self._dealt(problem), problem.controls
-        work = partial(_score_fold, problem.repeat, sample, grid, (fits.branch, fits.step))
-        folds = self.split(sample)
-        found = run_all(work, folds, controls.n_jobs, "folds", controls.progress, "threads")
-        totals, weights, failed = (np.array(part) for part in zip(*found, strict=True))
-        if failed.any():
-            problem.alerts["folds unconverged"] = None
+    def pool(self, totals: Array, weights: Array) -> Curve:
+        """Return each fit's mean held-out deviance and its error, from the folds' total losses."""
         with np.errstate(invalid="ignore", over="ignore"):
             means = 2 * totals / weights[:, None]
             score = np.average(means, axis=0, weights=weights)
-            variance = np.average((means - score) ** 2, axis=0, weights=weights) / (len(folds) - 1)
+            variance = np.average((means - score) ** 2, axis=0, weights=weights) / (
+                len(weights) - 1
+            )
         allowed = np.isfinite(score)
         resolution = 1e-9 * float(np.abs(score[allowed]).min()) if allowed.any() else 0.0
         return Curve(score, allowed, resolution, np.sqrt(variance))
@@ -126,40 +118,6 @@ class CV(Rule):
             fits.branch == fits.branch[best]
         )
         return int(np.argmax(near))
-
-
-def _score_fold(
-    repeat: Callable[[Sample], PenalizedProblem],
-    sample: Sample,
-    grid: Array,
-    places: tuple[Array, Array],
-    fold: Fold,
-) -> tuple[Array, float, bool]:
-    """Return the held-out loss at each place of the grid, the fold's weight, and any failure."""
-    problem = repeat(sample.take(fold.train, fold.train_counts))
-    grid = grid[:, : places[1].max() + 1]
-    fits = problem.path(grid, problem.saturation(default_grid=False))
-    if len(np.unique(fits.branch)) < len(problem.penalty.shapes):
-        # The fold separated above the grid's first value, which left a shape without any fit.
-        fits = problem.path(grid, PathLimits())
-    columns, params = problem.design.unstandardize(fits.columns, fits.coef)
-    whole_loss = replace(sample.loss, **problem.loss.nuisance())
-    train = whole_loss.take(fold.train, fold.train_counts)
-    test = whole_loss.take(fold.test, fold.test_counts)
-    # Where a fold's path has ended early, its last fit stands for the later ones.
-    span = grid.shape[1]
-    rows = (
-        np.searchsorted(fits.branch * span + fits.step, places[0] * span + places[1], "right") - 1
-    )
-    needed, where = np.unique(np.maximum(rows, 0), return_inverse=True)
-    totals = []
-    for block in np.array_split(needed, -(-len(needed) // 16)):
-        for eta in sample.predict(columns, params[block]):
-            totals.append(whole_loss.held_out(eta, train, fold.train, test, fold.test))
-    failed = (
-        not np.isin(fits.status, (CONVERGED, SATURATED)).all() and problem.controls.method != "lqa"
-    )
-    return np.array(totals)[where], test.total, failed
 
 
 def _from_labels(labels: Array) -> list[Fold]:

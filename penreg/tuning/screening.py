@@ -8,7 +8,6 @@ import numpy as np
 from penreg._messages import choose
 from penreg._options import whole
 from penreg._typing import Array
-from penreg.losses.robust import RobustLoss
 from penreg.solvers.problem import PenalizedProblem
 
 
@@ -41,24 +40,23 @@ class Screen:
         if keep >= problem.n_penalized:
             return problem.weights < math.inf
         heads = np.flatnonzero((problem.weights > 0) & (problem.weights < math.inf))
-        heads = heads[layout["head"][heads] == heads]
+        heads = heads[layout.head[heads] == heads]
         if self.how == "forward":
             ranked = _forward(problem, heads, keep)
         else:
-            strength = problem.pull[heads] / np.sqrt(layout["size"][heads])
+            strength = problem.null_scores[heads] / np.sqrt(layout.size[heads])
             ranked = heads[np.argsort(-strength, kind="stable")]
-        count = max(int(np.searchsorted(np.cumsum(layout["size"][ranked]), keep, "right")), 1)
-        return (problem.weights == 0) | np.isin(layout["head"], ranked[:count])
+        count = max(int(np.searchsorted(np.cumsum(layout.size[ranked]), keep, "right")), 1)
+        return (problem.weights == 0) | np.isin(layout.head, ranked[:count])
 
 
 def _forward(problem: PenalizedProblem, heads: Array, keep: int) -> Array:
     """Order groups by forward regression, through Gram-Schmidt on the chosen columns."""
-    columns, layout, loss = problem.design.columns, problem.design.layout, problem.loss
+    columns, layout, loss = problem.design.matrix, problem.design.layout, problem.loss
     score = loss.evaluate(problem.null_eta)[1]
-    robust = isinstance(loss, RobustLoss)
-    root = np.sqrt(loss.weights / loss.total if robust else loss.curvature(problem.null_eta))
+    root = np.sqrt(loss.working_weights(problem.null_eta))
     residual = np.divide(score, root, out=np.zeros(len(root)), where=root > 0)
-    length = np.einsum("ji,ji,i->j", columns.data, columns.data, root**2)[columns.position]
+    length = columns.squares(root**2)
     left, basis = length.copy(), np.empty((0, len(root)))
 
     def add(vector: Array) -> None:
@@ -77,12 +75,12 @@ def _forward(problem: PenalizedProblem, heads: Array, keep: int) -> Array:
     chosen: list[int] = []
     entering = problem.forced
     while True:
-        for j in entering:
-            add(root * columns.data[columns.position[j]])
-        if layout["size"][chosen].sum() >= keep or not len(heads):
+        for column in columns.block(entering):
+            add(root * column)
+        if layout.size[chosen].sum() >= keep or not len(heads):
             return np.array(chosen)
         fresh = left > 1e-10 * length
         gain = fresh * columns.correlate(root * residual) ** 2 / np.where(fresh, left, 1.0)
-        gain = np.bincount(layout["head"], gain, len(gain))[heads] / layout["size"][heads]
+        gain = np.bincount(layout.head, gain, len(gain))[heads] / layout.size[heads]
         chosen.append(int(heads[np.argmax(gain)]))
-        heads, entering = heads[heads != chosen[-1]], np.flatnonzero(layout["head"] == chosen[-1])
+        heads, entering = heads[heads != chosen[-1]], np.flatnonzero(layout.head == chosen[-1])

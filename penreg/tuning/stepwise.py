@@ -8,9 +8,8 @@ import numpy as np
 from scipy import special
 
 from penreg._options import number
-from penreg._typing import Array
-from penreg.solvers.path import SolutionPath
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.solvers.subsets.space import Subset
 from penreg.solvers.subsets.steps import Judge
 from penreg.tuning.base import Curve, Rule
@@ -42,6 +41,7 @@ class PValue(Rule):
     remove: float = 0.10
 
     column: ClassVar[str] = "pvalue"
+    needs_pilot: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("enter", "remove"):
@@ -65,13 +65,13 @@ class PValue(Rule):
         """Return the criteria's guard, where the columns could fit the rows exactly."""
         return BIC().max_size(problem) if problem.is_wide else math.inf
 
-    def curve(self, problem: PenalizedProblem, fits: SolutionPath, grid: Array) -> Curve:
+    def curve(self, problem: PenalizedProblem, fits: SolutionPath) -> Curve:
         """Return the p-value of the step that led to each fit."""
         pvalues, sizes = np.full(len(fits), math.nan), fits.size
         for row in range(1, len(fits)):
             small, large = sorted((row - 1, row), key=lambda i: sizes[i])
             fall, df = fits.loss[small] - fits.loss[large], sizes[large] - sizes[small]
-            pvalues[row] = _test(problem, fits.fit(large, problem.design.p).coef, fall, df)[0]
+            pvalues[row] = _test(problem, fits.fit(large, problem.design.p), fall, df)[0]
         return Curve(pvalues, np.ones(len(fits), bool), 0.0)
 
     def pick(self, fits: SolutionPath, curve: Curve) -> int:
@@ -86,8 +86,9 @@ class PValue(Rule):
             small, large = (old, new) if adding else (new, old)
             coef = np.zeros(problem.design.p)
             coef[large.columns] = large.coef
+            fit = Solution(coef, large.loss, free=large.columns)
             fall = max(small.loss, exact_loss(problem)) - max(large.loss, exact_loss(problem))
-            pvalue, ratio = _test(problem, coef, fall, large.size - small.size)
+            pvalue, ratio = _test(problem, fit, fall, large.size - small.size)
             # The statistic ranks steps whose p-values are too small to tell apart.
             if adding:
                 return (1, pvalue, -ratio), pvalue < self.enter
@@ -96,8 +97,8 @@ class PValue(Rule):
         return verdict
 
 
-def _test(problem: PenalizedProblem, coef: Array, fall: float, df: int) -> tuple[float, float]:
-    """Test `df` columns that lower the mean loss by `fall`, to that of the coefficients `coef`.
+def _test(problem: PenalizedProblem, fit: Solution, fall: float, df: int) -> tuple[float, float]:
+    """Test `df` columns that lower the mean loss by `fall`, to that of `fit`.
 
     Returns the p-value, and the statistic for each degree of freedom.
     """
@@ -108,8 +109,8 @@ def _test(problem: PenalizedProblem, coef: Array, fall: float, df: int) -> tuple
     if problem.known_scale or (problem.scale is None and not loss.needs_dispersion):
         ratio /= problem.scale or 1.0
         return float(special.chdtrc(df, df * ratio)), ratio
-    size = int(np.count_nonzero(coef if problem.scale is None else problem.pilot_fit().coef))
-    dispersion = problem.scale or loss.dispersion(problem.fitter.predict(coef), size)
+    size = fit.size if problem.scale is None or problem.pilot is None else problem.pilot.size
+    dispersion = problem.scale or loss.dispersion(problem.fitter.predict(fit.coef), size)
     if math.isnan(dispersion):  # no residuals are left to test against
         return 1.0, 0.0
     ratio /= max(dispersion, 1e-100 * ratio)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from penreg.results.source import Source
 
 import penreg
 from penreg import _state
@@ -19,7 +20,6 @@ from penreg.design.formula.layout import Block
 from penreg.fitting.procedure import FitOptions
 from penreg.report.record import ColumnNames, FitRecord
 from penreg.results.path import PathRecord
-from penreg.results.source import Source
 from penreg.solvers.problem import SolverOptions
 from penreg.storage import states as storage
 

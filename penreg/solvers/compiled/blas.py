@@ -1,4 +1,4 @@
-"""Matrix products and solves for cached kernels, mostly by SciPy's BLAS and LAPACK.
+"""Products and solves of the quadratic model, by SciPy's BLAS and LAPACK.
 
 `np.dot` and `np.linalg` inside a kernel take seconds to compile and cannot
 work on part of a buffer. Arrays here are C-ordered, and hold one vector a row.
@@ -6,16 +6,14 @@ work on part of a buffer. Arrays here are C-ordered, and hold one vector a row.
 
 from typing import Any
 
-import numpy as np
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.extending import get_cython_function_address, intrinsic
 
-from penreg._compile import kernel, loop_kernel
+from penreg._compile import kernel
 from penreg._typing import Array
 
 _PLAIN, _TRANSPOSED, _LOWER = (ord(letter) for letter in "NTL")
-_TILE_LENGTH = 2048
 
 
 def _routine(library: str, name: str) -> Any:
@@ -44,7 +42,6 @@ def _routine(library: str, name: str) -> Any:
     return call
 
 
-_gemm = _routine("blas", "dgemm")
 _gemv = _routine("blas", "dgemv")
 _potrf = _routine("lapack", "dpotrf")
 _trsv = _routine("blas", "dtrsv")
@@ -52,64 +49,10 @@ _potf2 = _routine("lapack", "dpotf2")
 
 
 @kernel
-def combine(weights: Array, vectors: Array, count: int, out: Array) -> None:
-    """Set `out[:len(weights)] = weights[:, :count] @ vectors[:count]`."""
-    rows, stride, n = len(weights), weights.shape[1], vectors.shape[1]
-    if rows == 1 and count > 0:
-        _gemv((_PLAIN, n, count, 1.0, vectors, n, weights, 1, 0.0, out, 1))
-        return
-    for i in range(0, n, _TILE_LENGTH):  # BLAS passes over its output twice, so keep it in cache
-        length = _TILE_LENGTH if n - i > _TILE_LENGTH else n - i
-        part, target = vectors[0, i:], out[0, i:]
-        _gemm((_PLAIN, _PLAIN, length, rows, count, 1.0, part, n, weights, stride, 0.0, target, n))
-
-
-@kernel
 def add_product(target: Array, matrix: Array, vector: Array) -> None:
     """Add to `target` the product of `vector` and the corner of a symmetric matrix that fits."""
     k = len(target)
     _gemv((_PLAIN, k, k, 1.0, matrix, matrix.shape[1], vector, 1, 1.0, target, 1))
-
-
-@kernel
-def cross(left: Array, vectors: Array, start: int, stop: int, out: Array) -> None:
-    """Set `out[:len(left), start:stop] = left @ vectors[start:stop].T`."""
-    rows, n = len(left), vectors.shape[1]
-    if rows == 1 and start < stop:
-        _gemv(
-            (_TRANSPOSED, n, stop - start, 1.0, vectors[start], n, left, 1, 0.0, out[0, start:], 1)
-        )
-        return
-    # BLAS would repack `vectors`, which without AVX-512 costs as much as so thin a product.
-    for top in range(0, n, _TILE_LENGTH):
-        for j in range(start, stop, 3):
-            three = vectors[:stop][j : j + 3]
-            for r in range(0, rows, 4):
-                four = left[r : r + 4]
-                dots = _twelve_dots(four, three, top)
-                for a in range(len(four)):
-                    for b in range(len(three)):
-                        out[r + a, j + b] = dots[3 * a + b] + (out[r + a, j + b] if top else 0.0)
-
-
-@loop_kernel
-def _twelve_dots(left: Array, right: Array, top: int) -> tuple[float, ...]:
-    """Multiply four rows by three, over one tile: as many sums as stay in registers.
-
-    With fewer rows, the sums that lack one repeat others.
-    """
-    height, width, length = len(left), len(right), left.shape[1] - top
-    a, b, c, d = left[0], left[1 * (height > 1)], left[2 * (height > 2)], left[height - 1]
-    x, y, z = right[0], right[1 * (width > 1)], right[width - 1]
-    ax = ay = az = bx = by = bz = cx = cy = cz = dx = dy = dz = 0.0
-    for step in range(length if length < _TILE_LENGTH else _TILE_LENGTH):
-        i = np.uint64(top + step)  # unsigned, or numba would test for an index from the end
-        p, q, r, s, u, v, w = a[i], b[i], c[i], d[i], x[i], y[i], z[i]
-        ax, ay, az = ax + p * u, ay + p * v, az + p * w
-        bx, by, bz = bx + q * u, by + q * v, bz + q * w
-        cx, cy, cz = cx + r * u, cy + r * v, cz + r * w
-        dx, dy, dz = dx + s * u, dy + s * v, dz + s * w
-    return ax, ay, az, bx, by, bz, cx, cy, cz, dx, dy, dz
 
 
 @kernel

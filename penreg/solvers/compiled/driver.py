@@ -5,13 +5,13 @@ from typing import Any
 
 from penreg._compile import entry, kernel
 from penreg._typing import Array
-from penreg.losses.data import LAD, LossData
+from penreg.losses.data import LossData
+from penreg.matrices.base import KernelColumns
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.forecast import remember
 from penreg.solvers.compiled.lanes import copy_lane, end_path, evaluate_lane, wake
 from penreg.solvers.compiled.multipliers import solve_lad
 from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
-from penreg.solvers.compiled.references import refer
 from penreg.solvers.compiled.shooting import QuadraticModel, copy, norm, total_penalty
 from penreg.solvers.compiled.state import (
     CONVERGED,
@@ -19,7 +19,6 @@ from penreg.solvers.compiled.state import (
     RUNNING,
     SATURATED,
     SKIPPED,
-    Columns,
     Lanes,
     Output,
 )
@@ -30,7 +29,7 @@ _MAX_ROUNDS = 200  # of TLP's free sets
 
 @kernel
 def _start_block(
-    run: Any, columns: Columns, specs: Array, lanes: Lanes, lams: Array, tols: Array
+    run: Any, columns: KernelColumns, specs: Array, lanes: Lanes, lams: Array, tols: Array
 ) -> None:
     """Start each lane from the last solution, and watch the columns that may enter."""
     anchor = len(lanes.info) - 1
@@ -110,10 +109,11 @@ def _is_too_large(run: Any, size: int) -> bool:
 
 
 @kernel
-def _record(run: Any, order: Array, info: Array, coef: Array, output: Output, path: int) -> bool:
+def _record(run: Any, order: Array, lanes: Lanes, output: Output, path: int) -> bool:
     """Store the lanes as the next fits of one path; return whether that path goes on."""
+    coef = lanes.coef
     for b in range(run.lanes):
-        lane, outcome, size = info[b], output.outcomes[path, run.done + b], 0
+        lane, outcome, size = lanes.info[b], output.outcomes[path, run.done + b], 0
         outcome.loss, outcome.violation, outcome.status = lane.loss, lane.violation, lane.status
         if lane.status == SKIPPED:
             return False
@@ -137,65 +137,88 @@ def _record(run: Any, order: Array, info: Array, coef: Array, output: Output, pa
     return True
 
 
+@kernel
+def _solve_lanes(
+    run: Any,
+    loss: LossData,
+    columns: KernelColumns,
+    specs: Array,
+    lanes: Lanes,
+    model: QuadraticModel,
+) -> None:
+    """Solve the running lanes under the penalties that their pieces hold."""
+    if loss.settings[0].absolute and lanes.info[0].status == RUNNING:
+        solve_lad(run, loss, columns, specs, lanes, model)
+    else:
+        solve(run, loss, columns, specs, lanes, model)
+
+
+@kernel
+def _keep_as_start(run: Any, loss: LossData, lanes: Lanes) -> None:
+    """Keep the lanes' solutions, for the next block to start from and as TLP's guides."""
+    anchor = len(lanes.info) - 1
+    copy_lane(lanes, run.lanes - 1, anchor)
+    if not (loss.settings[0].absolute or is_concave(run)):  # else the path has jumps
+        remember(run, lanes)
+    for b in range(run.lanes):
+        copy(lanes.coef[b], lanes.coef[anchor + 1 + b])
+
+
+@kernel
+def _solve_truncated(
+    run: Any,
+    loss: LossData,
+    columns: KernelColumns,
+    specs: Array,
+    lanes: Lanes,
+    model: QuadraticModel,
+    tau: float,
+) -> None:
+    """Run TLP's algorithm from the lasso: free what is above `tau`, and solve, until that stays."""
+    rounds, run.unshrunk = 0, True
+    while _truncate(run, columns.order, specs, lanes, tau, rounds == 0):
+        if rounds == _MAX_ROUNDS or run.full or run.interrupted:
+            return
+        _solve_lanes(run, loss, columns, specs, lanes, model)
+        rounds += 1
+    if rounds and not loss.settings[0].absolute and lanes.info[run.lanes - 1].status == CONVERGED:
+        copy_lane(lanes, run.lanes - 1, len(lanes.trial))  # TLP's latest fit
+
+
 @entry
 def follow_path(
     runs: Array,
     loss: LossData,
-    design: Columns,
+    columns: KernelColumns,
     specs: Array,
-    rows: Lanes,
-    quadratic: QuadraticModel,
+    lanes: Lanes,
+    model: QuadraticModel,
     grid: Array,
     taus: Array,
     output: Output,
 ) -> None:
-    """Solve at each `lam` of `grid[0]` to the tolerance in `grid[1]`, from the last lane.
+    """Solve at each `lam` of `grid[0]` to the tolerance in `grid[1]`, a block of lanes at a time.
 
-    TLP gives one path for each of `taus`, other penalties a single one. A path
-    that has ended gets a `tau` of NaN.
+    TLP gives one path for each of `taus`, other penalties a single one.
     """
-    columns, lanes, model = refer(design), refer(rows), refer(quadratic)
-    run, anchor, total = runs[0], len(lanes.info) - 1, grid.shape[1]
-    truncated, lasso = run.kind == penalty.TRUNCATED, lanes.coef[anchor + 1 :]
-    lad, width = loss.settings[0].kind == LAD, len(lanes.trial)
-    if run.done == total:
-        return
-    evaluate_lane(run, loss, columns, lanes, anchor)
-    alive = len(taus)
-    while run.done < total and alive and not run.full:
+    run, total, width = runs[0], grid.shape[1], len(lanes.trial)
+    truncated, ongoing = run.kind == penalty.TRUNCATED, len(taus)
+    evaluate_lane(run, loss, columns, lanes, len(lanes.info) - 1)
+    while run.done < total and ongoing and not (run.full or run.interrupted):
         run.lanes = width if width < total - run.done else total - run.done
         _start_block(run, columns, specs, lanes, grid[0], grid[1])
         evict(run, columns, specs, lanes, model)
-        # Path -1 is the plain solve, which is TLP's lasso and every other penalty's result.
-        path, rounds = 0 if truncated and run.resume else -1, 0
-        wanted = 0 if truncated and run.done + run.lanes <= run.lead_in else len(taus)
-        while path < wanted:
-            due = path < 0
-            if truncated and path >= 0 and not math.isnan(taus[path]):
-                due = _truncate(run, columns.order, specs, lanes, taus[path], rounds == 0)
-                if rounds and not (due or lad) and lanes.info[run.lanes - 1].status == CONVERGED:
-                    copy_lane(lanes, run.lanes - 1, width)  # TLP's latest fit
-            if due and rounds < _MAX_ROUNDS:
-                run.unshrunk = path >= 0 or is_concave(run)
-                if lad and lanes.info[0].status == RUNNING:
-                    solve_lad(run, loss, columns, specs, lanes, model)
-                else:
-                    solve(run, loss, columns, specs, lanes, model)
-                if run.full or run.interrupted:
-                    return
-                rounds += 1
-                if path >= 0:
-                    continue
-                copy_lane(lanes, run.lanes - 1, anchor)
-                if not (lad or is_concave(run)):  # else the path has jumps
-                    remember(run, lanes)
-                for b in range(run.lanes):
-                    copy(lanes.coef[b], lasso[b])
-            elif not (
-                math.isnan(taus[path])
-                or _record(run, columns.order, lanes.info, lanes.coef, output, path)
-            ):
-                taus[path] = math.nan
-                alive -= 1
-            path, rounds = path + 1, 0
+        if not (truncated and run.resume):  # this is TLP's lasso, and any other penalty's result
+            run.unshrunk = is_concave(run)
+            _solve_lanes(run, loss, columns, specs, lanes, model)
+            _keep_as_start(run, loss, lanes)
+        leading_in = truncated and run.done + run.lanes <= run.lead_in
+        for path in range(0 if leading_in else len(taus)):
+            if truncated and output.ongoing[path]:
+                _solve_truncated(run, loss, columns, specs, lanes, model, taus[path])
+            if run.full or run.interrupted:
+                return
+            if output.ongoing[path]:
+                output.ongoing[path] = _record(run, columns.order, lanes, output, path)
+                ongoing -= not output.ongoing[path]
         run.done += run.lanes

@@ -9,11 +9,12 @@ time and never accuracy.
 
 from typing import Any
 
-from penreg._compile import kernel
+from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
-from penreg.solvers.compiled.blas import add_product, combine
+from penreg.matrices.base import KernelColumns
+from penreg.solvers.compiled.blas import add_product
 from penreg.solvers.compiled.shooting import SLOPE, STEP, QuadraticModel, copy
-from penreg.solvers.compiled.state import CONVERGED, PAST, RUNNING, Columns, Lanes
+from penreg.solvers.compiled.state import CONVERGED, PAST, RUNNING, Lanes
 from penreg.solvers.compiled.working_set import violation_outside
 
 _MAX_WEIGHT = 15.0  # beyond this the past is too short, or too far away
@@ -33,7 +34,7 @@ def remember(run: Any, lanes: Lanes) -> None:
 @kernel
 def foresee(
     run: Any,
-    columns: Columns,
+    columns: KernelColumns,
     specs: Array,
     lanes: Lanes,
     model: QuadraticModel,
@@ -41,19 +42,25 @@ def foresee(
     last: int,
 ) -> None:
     """Give each fresh lane a trial point and its gradient, and mark the columns that will enter."""
-    weights = model.vectors[STEP : STEP + 1]
+    weights = model.vectors[STEP]
     for b in range(first, last):
         lane = lanes.info[b]
         lane.foreseen = run.remembered >= PAST and lane.steps == 0 and lane.status == RUNNING
         for i in range(PAST):  # Lagrange's weights
             own, one, other = run.past[i], run.past[i - 1], run.past[i - 2]
-            weights[0, i] = (lane.lam - one) * (lane.lam - other) / ((own - one) * (own - other))
-            lane.foreseen &= abs(weights[0, i]) < _MAX_WEIGHT
+            weights[i] = (lane.lam - one) * (lane.lam - other) / ((own - one) * (own - other))
+            lane.foreseen &= abs(weights[i]) < _MAX_WEIGHT
         if lane.foreseen:
-            combine(weights, lanes.coef[-PAST:], PAST, lanes.trial[b:])
-            combine(weights, lanes.gradient[-PAST:], PAST, lanes.gradient[b:])
+            _mix(weights, lanes.coef[-PAST:], lanes.trial[b])
+            _mix(weights, lanes.gradient[-PAST:], lanes.gradient[b])
             excess = lanes.excess[: run.watched]
             violation_outside(run, columns, specs, lanes.gradient[b], lane.lam, excess)
+
+
+@loop_kernel
+def _mix(weights: Array, past: Array, out: Array) -> None:
+    for j in range(len(out)):
+        out[j] = weights[0] * past[0, j] + weights[1] * past[1, j] + weights[2] * past[2, j]
 
 
 @kernel

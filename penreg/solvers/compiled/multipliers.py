@@ -6,19 +6,25 @@ from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.robust_kernels import make_plain_huber, update_multipliers
+from penreg.matrices.base import KernelColumns
+from penreg.matrices.products import combine
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled.blas import combine
 from penreg.solvers.compiled.lanes import evaluate_lane, wake
 from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
 from penreg.solvers.compiled.shooting import QuadraticModel
-from penreg.solvers.compiled.state import CONVERGED, HELD, SKIPPED, UNCONVERGED, Columns, Lanes
+from penreg.solvers.compiled.state import CONVERGED, HELD, SKIPPED, UNCONVERGED, Lanes
 
 _MAX_TURNS = 200
 
 
 @kernel
 def solve_lad(
-    run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: QuadraticModel
+    run: Any,
+    loss: LossData,
+    columns: KernelColumns,
+    specs: Array,
+    lanes: Lanes,
+    model: QuadraticModel,
 ) -> None:
     """Solve LAD's one lane, until the loss meets its dual bound."""
     settings, lane, concave = loss.settings[0], lanes.info[0], is_concave(run)
@@ -39,7 +45,7 @@ def solve_lad(
         solve(run, loss, columns, specs, lanes, model)
         if lane.status == SKIPPED or run.full or run.interrupted:
             return
-        combine(lanes.coef[:1], columns.data, run.working, lanes.panel)
+        combine(lanes.coef[:1], columns, run.working, lanes.panel)
         failures += lane.status != CONVERGED
         lane.loss, gap = update_multipliers(settings, loss.rows, lanes.panel[0])
         size = settings.scale

@@ -9,11 +9,12 @@ from typing import Any
 
 from penreg._compile import kernel
 from penreg._typing import Array
-from penreg.losses.data import HUBER, LAD, SQUARED, LossData
+from penreg.losses.data import LossData
 from penreg.losses.dispatch import apply_curvature, evaluate
+from penreg.matrices.base import KernelColumns
+from penreg.matrices.products import combine, cross
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled import forecast, shooting
-from penreg.solvers.compiled.blas import combine, cross
 from penreg.solvers.compiled.lanes import end_path
 from penreg.solvers.compiled.shooting import (
     BOUND,
@@ -34,7 +35,6 @@ from penreg.solvers.compiled.state import (
     SKIPPED,
     TANGENT,
     UNCONVERGED,
-    Columns,
     Lanes,
 )
 from penreg.solvers.compiled.working_set import (
@@ -102,7 +102,7 @@ def _finish_hessian(run: Any, order: Array, specs: Array, hessian: Array, bound:
 def _update_hessian(
     run: Any,
     loss: LossData,
-    columns: Columns,
+    columns: KernelColumns,
     specs: Array,
     lanes: Lanes,
     model: QuadraticModel,
@@ -113,7 +113,7 @@ def _update_hessian(
         # A foreseen point serves only if it fits better: else its curvature could be anything.
         for ahead in range(1 if lanes.info[b].foreseen else 0, -1, -1):
             points = lanes.trial if ahead else lanes.coef
-            combine(points[b : b + 1], columns.data, run.working, lanes.panel)
+            combine(points[b : b + 1], columns, run.working, lanes.panel)
             if evaluate(loss, lanes.panel[0], lanes.panel[1], 1) <= lanes.info[b].loss:
                 break
         run.built, run.stale = 0, False
@@ -122,8 +122,9 @@ def _update_hessian(
     while start < run.working:
         stop = start + len(lanes.panel)
         stop = stop if stop < run.working else run.working
-        apply_curvature(loss, columns.data[start:stop], lanes.panel)
-        cross(lanes.panel[: stop - start], columns.data, 0, stop, model.hessian[start:])
+        for q in range(start, stop):
+            apply_curvature(loss, columns.data[columns.order[q] :][:1], lanes.panel[q - start :])
+        cross(lanes.panel[: stop - start], columns, 0, stop, model.hessian[start:])
         start = stop
     _finish_hessian(run, columns.order, specs, model.hessian, model.vectors[BOUND])
 
@@ -149,7 +150,7 @@ def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> fl
 
 @kernel
 def _line_search(
-    run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int, eta: Array
+    run: Any, loss: LossData, columns: KernelColumns, lanes: Lanes, b: int, eta: Array
 ) -> None:
     """Move lane `b` to the minimum on the way to its trial point.
 
@@ -158,9 +159,9 @@ def _line_search(
     """
     coef, direction = lanes.coef[b, : run.working], lanes.trial[b]
     change, origin, score = lanes.panel[-1], lanes.panel[-2], lanes.score[b]
-    combine(lanes.coef[b : b + 1], columns.data, run.working, lanes.panel[-2:])
+    combine(lanes.coef[b : b + 1], columns, run.working, lanes.panel[-2:])
     add_multiple(direction[: len(coef)], -1.0, coef)
-    combine(lanes.trial[b : b + 1], columns.data, run.working, lanes.panel[-1:])
+    combine(lanes.trial[b : b + 1], columns, run.working, lanes.panel[-1:])
     t = low = low_slope = enough = 0.0
     high, high_slope = 1.0, math.inf
     for attempt in range(_SEARCH_STEPS + 1):
@@ -221,10 +222,12 @@ def _propose(
 
 
 @kernel
-def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
+def _move(
+    run: Any, loss: LossData, columns: KernelColumns, lanes: Lanes, first: int, last: int
+) -> None:
     """Accept each trial point that lowers the true objective, or fall back; then take gradients."""
     k, settings = run.working, loss.settings[0]
-    combine(lanes.trial[first:last], columns.data, k, lanes.panel)
+    combine(lanes.trial[first:last], columns, k, lanes.panel)
     for b in range(first, last):
         lane, pieces, eta = lanes.info[b], lanes.pieces[b], lanes.panel[b - first]
         if lane.status != RUNNING:
@@ -233,14 +236,14 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
         before = lane.loss + total_penalty(pieces, lanes.coef[b, :k])
         after = value + total_penalty(pieces, lanes.trial[b, :k])
         noise = 1e-14 * abs(before)
-        if after < math.inf and (after <= before + noise or settings.kind == SQUARED):
+        if after < math.inf and (after <= before + noise or settings.quadratic):
             copy(lanes.trial[b, :k], lanes.coef[b])
             lane.loss, run.damping = value, 1.0
             continue
         run.stale = True
         curved = lane.mode == CURVED and is_concave(run)
         overflowed = not dot(lanes.trial[b, :k], lanes.trial[b, :k]) < math.inf
-        if overflowed or (curved and run.kind != penalty.FOLDED):  # a jump has no downhill start
+        if overflowed or (curved and penalty.has_jumps(run.kind)):  # a jump has no downhill start
             copy(lanes.coef[b, :k], lanes.trial[b])
         _line_search(run, loss, columns, lanes, b, eta)
         if curved and run.kind == penalty.POWER and lane.steps < _SHORTER_JUMPS:
@@ -250,12 +253,12 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
             lane.tangent_until = 0.1 * (
                 lane.violation if lane.violation < lane.tangent_until else lane.tangent_until
             )
-    cross(lanes.score[first:last], columns.data, 0, run.watched, lanes.gradient[first:])
+    cross(lanes.score[first:last], columns, 0, run.watched, lanes.gradient[first:])
 
 
 @kernel
 def _measure(
-    run: Any, columns: Columns, specs: Array, lanes: Lanes, bound: Array, solo: bool
+    run: Any, columns: KernelColumns, specs: Array, lanes: Lanes, bound: Array, solo: bool
 ) -> None:
     """Update the violation and status of each running lane, or only up to the first."""
     k, excess = run.working, lanes.excess[: run.watched]
@@ -334,7 +337,7 @@ def _is_worth_renewing(run: Any, lane: Any, n: int) -> bool:
 
 
 @kernel
-def _check_all_columns(run: Any, columns: Columns, specs: Array, lanes: Lanes) -> bool:
+def _check_all_columns(run: Any, columns: KernelColumns, specs: Array, lanes: Lanes) -> bool:
     """Take the gradient of the unwatched columns; return whether some lane must run again."""
     p, again = len(columns.data), False
     first, last = 0, run.lanes
@@ -345,7 +348,7 @@ def _check_all_columns(run: Any, columns: Columns, specs: Array, lanes: Lanes) -
     if run.watched == p:
         return False
     if first < last:
-        cross(lanes.score[first:last], columns.data, run.watched, p, lanes.gradient[first:])
+        cross(lanes.score[first:last], columns, run.watched, p, lanes.gradient[first:])
     for q in range(run.watched, p):
         lanes.excess[q] = 0.0
     for b in range(run.lanes):
@@ -362,17 +365,22 @@ def _check_all_columns(run: Any, columns: Columns, specs: Array, lanes: Lanes) -
 
 @kernel
 def solve(
-    run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: QuadraticModel
+    run: Any,
+    loss: LossData,
+    columns: KernelColumns,
+    specs: Array,
+    lanes: Lanes,
+    model: QuadraticModel,
 ) -> None:
     """Step the running lanes until each meets the KKT conditions of all columns, or gives up."""
     settings, n = loss.settings[0], columns.data.shape[1]
     softness, built_before = 0.1, run.hessians
     # A bridge's jumps are safe only on the quadratic that lies above a robust loss.
-    careful = run.kind == penalty.POWER and (settings.kind == HUBER or settings.kind == LAD)
+    careful = run.kind == penalty.POWER and settings.robust
     run.stale = (
         run.stale
         or careful
-        or (settings.kind != SQUARED and _is_worth_renewing(run, lanes.info[0], n))
+        or (not settings.quadratic and _is_worth_renewing(run, lanes.info[0], n))
     )
     while not (run.full or run.interrupted):
         # Lanes too unlike to share a Hessian, as near separation, take turns.
@@ -393,10 +401,10 @@ def solve(
             set_pieces(
                 run, columns.order, specs, lanes.info[b], lanes.pieces[b], lanes.coef[b], known
             )
-        if settings.kind != SQUARED and _is_slow(run, lanes.info[first:last], n):
+        if not settings.quadratic and _is_slow(run, lanes.info[first:last], n):
             run.stale = True
             softness = 0.1 * softness + 1e-9
         settings.softness = 1.0 if careful and lanes.info[0].mode == CURVED else softness
         _update_hessian(run, loss, columns, specs, lanes, model, (first + last) // 2)
-        _propose(run, settings.kind == SQUARED, lanes, model, first, last)
+        _propose(run, settings.quadratic, lanes, model, first, last)
         _move(run, loss, columns, lanes, first, last)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
+from penreg.matrices.products import add_four
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.blas import solve_positive
 
@@ -119,8 +120,6 @@ def _update_lone(model: QuadraticModel, pieces: Array, coef: Array) -> tuple[flo
     for j in range(len(coef)):
         columns[count] = j
         count += (coef[j] != 0.0) & (pieces[j].size == 1)
-    for a in range(count, count + 3):
-        columns[a], changes[a] = 0, 0.0
     for start in range(0, count, 4):
         for a in range(start, start + 4 if start + 4 < count else count):
             j = columns[a]
@@ -134,16 +133,8 @@ def _update_lone(model: QuadraticModel, pieces: Array, coef: Array) -> tuple[flo
             changes[a], coef[j] = new - coef[j], new
             moved = abs(changes[a]) * (bound[j] + pieces[j].ridge)
             worst = moved if moved > worst else worst
-        _add_four(slope, changes[start:], hessian, columns[start:])
+        add_four(slope, changes[start:], hessian, columns[:count][start : start + 4], 0)
     return worst, count
-
-
-@loop_kernel
-def _add_four(target: Array, multiples: Array, matrix: Array, rows: Array) -> None:
-    a, b, c, d = multiples[0], multiples[1], multiples[2], multiples[3]
-    p, q, r, s = matrix[rows[0]], matrix[rows[1]], matrix[rows[2]], matrix[rows[3]]
-    for i in range(len(target)):
-        target[i] += a * p[i] + b * q[i] + c * r[i] + d * s[i]
 
 
 @kernel

@@ -1,8 +1,8 @@
 """The arrays that the compiled path driver works in.
 
 The driver advances several values of `lam` together, each in a *lane*, so that
-linear predictors and gradients are matrix products. Columns are reordered in
-place into three bands: the *working* set, which has coefficients and a
+linear predictors and gradients are matrix products. Columns are ordered
+into three bands: the *working* set, which has coefficients and a
 Hessian; the *watched* set, whose gradient is known at every step; and the rest,
 which is checked when the lanes have converged.
 """
@@ -69,7 +69,7 @@ LANE = np.dtype(
         (
             "tangent_until",
             np.float64,
-        ),  # violation below which a tangent gives way to the penalty again
+        ),  # the violation at which the penalty itself returns
         ("steps", np.int64),
         ("mode", np.int64),
         ("status", np.int64),
@@ -82,32 +82,6 @@ LANE = np.dtype(
 OUTCOME = np.dtype(
     [("loss", np.float64), ("violation", np.float64), ("status", np.int64)], align=True
 )
-
-
-class Columns(NamedTuple):
-    """A design with one column a row. Column `order[q]` sits in row `q`; `position` inverts."""
-
-    data: Array
-    order: Array
-    position: Array
-
-    @classmethod
-    def wrap(cls, data: Array) -> "Columns":
-        """Take over `data`, which the solver will reorder in place."""
-        return cls(data, np.arange(len(data)), np.arange(len(data)))
-
-    def predict(self, coef: Array) -> Array:
-        """Return the linear predictor of a full vector of coefficients."""
-        placed = coef[self.order]
-        used = np.flatnonzero(placed)
-        stop = used[-1] + 1 if len(used) else 0
-        if 4 * len(used) < stop:
-            return placed[used] @ self.data[used]
-        return placed[:stop] @ self.data[:stop]
-
-    def correlate(self, values: Array) -> Array:
-        """Return each column's inner product with `values`."""
-        return (self.data @ values)[self.position]
 
 
 class Lanes(NamedTuple):
@@ -135,3 +109,5 @@ class Output(NamedTuple):
     coef: Array
     outcomes: Array
     place: Array
+    #: The paths that have not ended.
+    ongoing: Array

@@ -3,34 +3,23 @@
 import math
 from typing import Any
 
-from penreg._compile import entry, kernel, loop_kernel
+from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
+from penreg.matrices.base import KernelColumns
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled.references import refer
 from penreg.solvers.compiled.shooting import BOUND, QuadraticModel, excess_at_zero, norm
-from penreg.solvers.compiled.state import Columns, Lanes
+from penreg.solvers.compiled.state import Lanes
 
 
-@loop_kernel
-def _swap(columns: Columns, gradient: Array, excess: Array, q: int, r: int) -> None:
-    if q == r:
-        return
-    first, second, order = columns.data[q], columns.data[r], columns.order
-    for i in range(len(first)):
-        first[i], second[i] = second[i], first[i]
+@kernel
+def _swap(columns: KernelColumns, gradient: Array, excess: Array, q: int, r: int) -> None:
+    order = columns.order
     for b in range(len(gradient)):
         gradient[b, q], gradient[b, r] = gradient[b, r], gradient[b, q]
     excess[q], excess[r] = excess[r], excess[q]
     order[q], order[r] = order[r], order[q]
     columns.position[order[q]] = q
     columns.position[order[r]] = r
-
-
-@entry
-def seat(columns: Columns, wanted: Array, gradient: Array, excess: Array) -> None:
-    """Put the `wanted` columns first, in that order."""
-    for q in range(len(wanted)):
-        _swap(refer(columns), gradient, excess, q, columns.position[wanted[q]])
 
 
 @kernel
@@ -56,7 +45,7 @@ def violation_inside(pieces: Array, coef: Array, gradient: Array, bound: Array) 
 
 @loop_kernel
 def violation_outside(
-    run: Any, columns: Columns, specs: Array, gradient: Array, lam: float, excess: Array
+    run: Any, columns: KernelColumns, specs: Array, gradient: Array, lam: float, excess: Array
 ) -> float:
     """Return the largest KKT residual of the columns past the working set that `excess` covers.
 
@@ -82,7 +71,7 @@ def violation_outside(
 
 
 @kernel
-def watch(run: Any, columns: Columns, gradient: Array, excess: Array) -> None:
+def watch(run: Any, columns: KernelColumns, gradient: Array, excess: Array) -> None:
     """Add the columns of positive excess to the watched set, with as few swaps as can be."""
     left, right = run.watched, len(excess) - 1
     count = left
@@ -101,7 +90,7 @@ def watch(run: Any, columns: Columns, gradient: Array, excess: Array) -> None:
 
 @kernel
 def admit(
-    run: Any, columns: Columns, specs: Array, gradient: Array, excess: Array, room: int
+    run: Any, columns: KernelColumns, specs: Array, gradient: Array, excess: Array, room: int
 ) -> None:
     """Move watched groups to the working set, largest excess first, and not too many at once."""
     for _ in range(10 + run.working // 4):
@@ -123,11 +112,11 @@ def admit(
 
 
 @kernel
-def evict(run: Any, columns: Columns, specs: Array, lanes: Lanes, model: QuadraticModel) -> None:
+def evict(
+    run: Any, columns: KernelColumns, specs: Array, lanes: Lanes, model: QuadraticModel
+) -> None:
     """Drop from the working set the groups that are zero in every lane, if they are many."""
     coef, hessian, kept, bound = lanes.coef, model.hessian, model.active, model.vectors[BOUND]
-    if columns.data.shape[1] > 20 * run.working:  # long columns cost more to move than to keep
-        return
     count = j = 0
     while j < run.working:
         spec = specs[columns.order[j]]

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from penreg._typing import Array
-from penreg.losses.robust import RobustLoss
 from penreg.solvers.subsets.space import Subset, SubsetSpace
 
 
@@ -44,16 +43,13 @@ class Moves:
 
     @cached_property
     def _curvature(self) -> Array:
-        loss = self.space.loss
-        if isinstance(loss, RobustLoss):  # the rows' own curvatures are too erratic to go by
-            return max(float(loss.curvature(self._eta).sum()), 1e-3) * loss.weights / loss.total
-        return loss.curvature(self._eta)
+        return self.space.loss.working_weights(self._eta)
 
     @cached_property
     def covariance(self) -> Array:
         """The inverse of the information of the subset's columns."""
         space, columns = self.space, self.subset.columns
-        if space.loss.is_quadratic or isinstance(space.loss, RobustLoss):
+        if space.loss.is_of_residuals:
             slope = 1.0 if space.loss.is_quadratic else self._curvature.sum()
             root = inverse_root(slope * space.gram(columns))
         else:
@@ -91,17 +87,13 @@ class Moves:
         basis; their gradients; what is left of their squared lengths; and the least that counts.
         """
         space, data, weights = self.space, self._data, self._curvature
-        loss, held = space.loss, space.fitter.design.columns
+        loss, held = space.loss, space.fitter.design.matrix
         if loss.shift_invariant:
             data = np.vstack([data, np.ones(len(weights))])
         root = inverse_root((data * weights) @ data.T)
-        if isinstance(loss, RobustLoss) and not loss.is_smooth:
-            score = loss.subgradient(self._eta, data)
-        else:
-            score = loss.evaluate(self._eta)[1]
-        at = held.position[space.candidates]
-        products = (np.vstack([(root @ data) * weights, score]) @ held.data.T)[:, at]
-        lengths = np.einsum("ji,ji,i->j", held.data, held.data, weights)[at]
+        score, at = loss.subgradient(self._eta, lambda: data), space.candidates
+        products = held.correlate(np.vstack([(root @ data) * weights, score]))[:, at]
+        lengths = held.squares(weights)[at]
         left = lengths - np.einsum("kj,kj->j", products[:-1], products[:-1])
         return root, products[:-1], products[-1], left, 1e-11 * lengths + 1e-100
 
@@ -121,10 +113,9 @@ class Moves:
     def spanned(self) -> Array:
         """Return the candidates outside the subset that are linear combinations of its columns."""
         space, design = self.space, self.space.fitter.design
-        held, share = design.columns, space.loss.weights / space.loss.total
+        held, share = design.matrix, space.loss.weights / space.loss.total
         basis = inverse_root((self._data * share) @ self._data.T) @ self._data * share
-        lengths = np.einsum("ji,ji,i->j", held.data, held.data, share)
-        left = (1 - ((basis @ held.data.T) ** 2).sum(axis=0) / (lengths + 1e-100))[held.position]
+        left = 1 - (held.correlate(basis) ** 2).sum(axis=0) / (held.squares(share) + 1e-100)
         outside = np.setdiff1d(space.candidates, self.subset.columns)
         return outside[left[outside] < 1e-11]
 

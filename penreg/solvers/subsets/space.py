@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from penreg._typing import Array
 from penreg.solvers.compiled.state import CONVERGED
 from penreg.solvers.linear import independent
-from penreg.solvers.path import KEPT_ZERO, Solution
+from penreg.solvers.solutions import Solution
 from penreg.solvers.unpenalized import UnpenalizedFitter
 
 #: Scores mean losses and sizes, as numbers or arrays. It rises with both; lower is better.
@@ -46,10 +46,10 @@ class SubsetSpace:
     ) -> None:
         """`null` fits the columns that are always in. A loss below `perfect` counts as zero."""
         self.fitter, self.loss, design = fitter, fitter.loss, fitter.design
-        forced = np.flatnonzero(null.coef)
+        forced = null.support
         self.null = Subset(frozenset(), forced, null.coef[forced], null.loss)
         self.perfect = max(perfect, self.loss.saturation(null.loss, 1e-9), 0.0)
-        heads = design.layout["head"][candidates]
+        heads = design.layout.head[candidates]
         _, units, self.widths = np.unique(heads, return_inverse=True, return_counts=True)
         #: The candidate columns unit by unit, where each unit starts, and each column's unit.
         self.candidates = candidates[np.argsort(units, kind="stable")]
@@ -70,9 +70,8 @@ class SubsetSpace:
         return np.array(self.null.columns.tolist() + own, np.intp)
 
     def data(self, columns: Array) -> Array:
-        """Return a copy of some columns, one a row."""
-        held = self.fitter.design.columns
-        return held.data[held.position[columns]]
+        """Return some columns, one a row."""
+        return self.fitter.design.matrix.block(columns)
 
     @cached_property
     def _gram(self) -> Array | None:
@@ -101,8 +100,12 @@ class SubsetSpace:
     def spread(self, subset: Subset) -> Array:
         """Return the coefficients of all columns."""
         coef = np.zeros(self.fitter.design.p)
-        coef[subset.columns] = np.where(subset.coef == 0, KEPT_ZERO, subset.coef)
+        coef[subset.columns] = subset.coef
         return coef
+
+    def solution(self, subset: Subset) -> Solution:
+        """Return a subset as a solution, which has no lam."""
+        return Solution(self.spread(subset), subset.loss, lam=math.nan, free=subset.columns)
 
     def predict(self, subset: Subset) -> Array:
         """Return the linear predictor."""

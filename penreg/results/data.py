@@ -1,0 +1,139 @@
+"""The data behind a result, from which anything further is computed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from penreg.design import Design
+from penreg.fitting.options import FitOptions
+from penreg.fitting.procedure import Procedure, run
+from penreg.inference.sandwich import MODEL_BASED, covariance
+from penreg.losses.base import Loss
+from penreg.report import remarks
+from penreg.report.record import ColumnNames, FitRecord
+from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.standardized import Sample
+from penreg.storage import keys, states
+from penreg.tuning import CV, PValue
+from penreg.tuning.base import Rule
+from penreg.tuning.criteria import deviances, effective_size
+
+R = TypeVar("R")
+NO_DATA = (
+    "This needs the rows of data, which remove_data left out. Fit the model again, or save it "
+    "with remove_data=False."
+)
+
+
+@dataclass(eq=False)
+class ModelData(Generic[R]):
+    """All that a model hands to its results."""
+
+    #: Only ever handed back to the user.
+    model: LikelihoodModel
+    design: Design
+    loss: Loss
+    #: The model's own arguments, as they are stored.
+    settings: dict[str, Any]
+    record_class: type[FitRecord]
+    results_class: Callable[["ModelData[R]", FitOptions, Procedure], R]
+
+    def sample(self, options: FitOptions) -> Sample:
+        """Return the arrays, with a loss of their own."""
+        design = self.design
+        sample = Sample(design.exog, design.intercept, self.loss.take(None), options.clusters)
+        if options.search in (None, "best") or options.groups is None:
+            return sample
+        return replace(sample, terms=list(design.terms.values()), margins=design.margins)
+
+    def fit(self, options: FitOptions) -> R:
+        """Fit, and return the results."""
+        return self.results_class(self, options, run(self.sample(options), options))
+
+    def read_rule(self, tune: object) -> Rule:
+        """Return the rule that `tune` is or names, with any fold labels lined up with the rows."""
+        rule = Rule.resolve(tune)
+        if isinstance(rule, CV) and not isinstance(rule.folds, int):
+            return replace(rule, folds=self.design.align("folds", rule.folds))
+        return rule
+
+    def pack(self) -> states.State:
+        """Return the model's stored state."""
+        return keys.pack_design(self.design) | {
+            "kind": self.record_class.kind,
+            "options": self.settings,
+        }
+
+    @staticmethod
+    def unpack(state: states.State | None) -> "ModelData[Any] | None":
+        """Build the stored model again, and return what it hands over."""
+        return None if state is None else vars(states.TYPES["model"]._unpack(state))["_data"]
+
+    def relink(self, original: Self) -> None:
+        """Take the encoder and the frame of the data that these copy."""
+        live = original.design
+        self.design = replace(self.design, encoder=live.encoder, _table=live._table)
+
+    def record(self, options: FitOptions, procedure: Procedure) -> FitRecord:
+        """Work out the errors and statistics of a fit, and raise its warnings."""
+        choice, design, kind = procedure.choice, self.design, self.record_class
+        problem, fit, names = choice.problem, choice.fit, design.names
+        clusters = None if options.cov_type in MODEL_BASED else options.clusters
+        errors = covariance(procedure, options.cov_type, clusters)
+        kept, size = (
+            problem.design.layout.kept(fit),
+            effective_size(problem, fit, whole_penalty=False),
+        )
+        found = [
+            *remarks.about_problem(problem, names, options.weights),
+            *remarks.about_choice(choice, procedure.pilot, names),
+            *remarks.about_errors(errors, problem, kept, clusters, names, options.use_t),
+        ]
+        facts, llf = (
+            kind.facts_of(problem, fit, design, self.settings),
+            kind.loglike(problem, fit, size),
+        )
+        flags = {
+            "firth": fit.firth,
+            "separated": len(fit.separated) and fit.status == CONVERGED,
+            "overdispersed": errors.overdispersed,
+        }
+        facts |= {name: True for name, holds in flags.items() if holds}
+        if len(frail := np.concatenate([fit.separated, *errors.repair])):
+            facts["frail"] = np.unique(frail)
+        fit_term = float(deviances(problem, fit.loss)) if problem.loss.keeps_constants else -2 * llf
+        shape_name, selector = problem.penalty.shape_name, problem.describe() if fit.lam else "none"
+        return kind(
+            labels=ColumnNames.of(design),
+            encoder=design.encoder,
+            response_name=design.response_name,
+            formula=design.formula,
+            nobs=problem.loss.nobs,
+            n_missing=design.n_missing,
+            n_weightless=design.n_weightless,
+            needs=[name for name in ("offset", "exposure", "strata") if name in design.rows],
+            params=problem.design.params(fit.coef),
+            kept=kept,
+            cov_root=errors.root,
+            cov_type=errors.cov_type,
+            n_clusters=None if clusters is None else int(clusters.max()) + 1,
+            dispersion=float(errors.dispersion),
+            size=size,
+            llf=llf,
+            aic=fit_term + 2 * size,
+            bic=fit_term + size * math.log(problem.loss.bic_nobs),
+            lam=fit.lam,
+            selector=f"refit after {options.label}" if options.refit else selector,
+            shape={shape_name: fit.shape} if shape_name and fit.lam > 0 else {},
+            method=problem.controls.method,
+            tuned_by=None if choice.rule is None else choice.rule.describe(problem),
+            score=None if isinstance(choice.rule, PValue) else choice.score,
+            converged=fit.converged,
+            kkt=0.0 if not fit.violation else fit.violation / problem.kkt_unit(fit),
+            facts=facts,
+            notes=kind.notes_on(design, options.clusters is not None) + remarks.announce(found),
+        )

@@ -1,0 +1,3 @@
+"""The first home of `Summary`, from which programs may import it."""
+
+from penreg.report.tables import Summary as Summary
