@@ -62,6 +62,10 @@ class BootstrapWarning(PenregWarning):
     """Some bootstrap replicates failed or separated."""
 
 
+class NarrowBootstrapWarning(BootstrapWarning, InferenceWarning):
+    """So few rows or clusters bear on a coefficient that resampling understates its error."""
+
+
 class StorageError(ValueError):
     """A saved fit is damaged, is not penreg's, or comes from a newer release."""
 

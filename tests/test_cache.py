@@ -13,10 +13,11 @@ from numba.core import caching
 from oracles import simulate
 
 import penreg
-from penreg import _cache
+from penreg import _compile
 from penreg.solvers.compiled import driver
 
 PACKAGE = Path(penreg.__file__).parent
+with_shortcuts = pytest.mark.skipif(_compile.mode != _compile.SHORTCUTS, reason="plain numba")
 
 
 @pytest.fixture
@@ -24,20 +25,20 @@ def fresh(tmp_path, monkeypatch):
     """Make an entry anew, as a new process does, with `tmp_path / "cache"` as its only folder."""
     source = tmp_path / "kernels.py"
     source.write_text("from penreg._compile import entry\n@entry\ndef up(x):\n    return x + 1\n")
-    monkeypatch.setattr(_cache, "_folders", lambda: [str(tmp_path / "cache")])
+    monkeypatch.setattr(_compile, "cache_folders", lambda: [str(tmp_path / "cache")])
     return lambda: runpy.run_path(str(source), run_name="__main__")["up"]
 
 
 def loads(function):
     """Check the function's answer, and tell whether its code came from disk."""
     assert function(2) == 3
-    return bool(function.stats.cache_hits)
+    return bool(function.compiled.stats.cache_hits)
 
 
 def test_the_solver_is_kept_outside_the_package():
     """Files there would outlive an uninstall, in a folder that imports as penreg."""
     simulate("gaussian").model().fit()
-    assert not Path(driver.follow_path.stats.cache_path).is_relative_to(PACKAGE)
+    assert not Path(driver.follow_path.compiled.stats.cache_path).is_relative_to(PACKAGE)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has another variable")
@@ -45,9 +46,9 @@ def test_the_order_of_the_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     usual = [str(tmp_path / "penreg"), os.path.join(sys.prefix, "var", "cache", "penreg")]
-    assert _cache._folders() == usual
+    assert _compile.cache_folders() == usual
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "given"))
-    assert _cache._folders() == [str(tmp_path / "given"), *usual]
+    assert _compile.cache_folders() == [str(tmp_path / "given"), *usual]
 
 
 def test_without_a_folder_nothing_is_written(fresh, tmp_path):
@@ -58,6 +59,7 @@ def test_without_a_folder_nothing_is_written(fresh, tmp_path):
     assert before == numba.config.CACHE_DIR
 
 
+@with_shortcuts
 @pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
 def test_a_full_folder(fresh, monkeypatch, suffix):
     write = caching.IndexDataCacheFile._open_for_write
@@ -81,6 +83,7 @@ DAMAGE = {
 }
 
 
+@with_shortcuts
 @pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
 def test_a_damaged_file_is_written_anew(fresh, tmp_path, suffix, damage):
@@ -103,3 +106,28 @@ for kind in penreg.PenalizedGLM, penreg.PenalizedRLM, penreg.PenalizedCoxPH:
     env = os.environ | {"PYTHONPATH": str(PACKAGE.parent), "NUMBA_DISABLE_JIT": "1"}
     output = subprocess.check_output([sys.executable, "-c", code], text=True, env=env, cwd=tmp_path)
     assert output.count("NUMBA_DISABLE_JIT is set") == 3
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "mode"),
+    [
+        ("numba.__version__ = '0.999.0'", "PLAIN"),
+        ("import sys; sys.modules['penreg._shortcuts'] = None", "PLAIN"),
+        ("import penreg._shortcuts as s; s._Entry.arrange = None", "PLAIN"),
+        ("numba.core.caching.Cache.load_overload = None", "UNCACHED"),
+    ],
+)
+def test_another_numba_or_a_failure_falls_back(sabotage, mode, tmp_path):
+    code = f"""
+import numba.core.caching, numpy
+{sabotage}
+from penreg import _compile, penalties
+from penreg.penalties.base import slopes
+from penreg.solvers.layout import ParameterLayout
+specs = ParameterLayout(1).specs()
+specs["weight"] = specs["knot"] = 1
+print(slopes(specs, penalties.MCP().form(2), 1.0, numpy.ones(1)), _compile.mode == _compile.{mode})
+"""
+    env = os.environ | {"PYTHONPATH": str(PACKAGE.parent), "NUMBA_CACHE_DIR": str(tmp_path)}
+    output = subprocess.check_output([sys.executable, "-c", code], text=True, env=env, cwd=tmp_path)
+    assert output == "[0.5] True\n"

@@ -11,9 +11,9 @@ import joblib
 import pytest
 from oracles import simulate
 
+from penreg.fitting import folds
 from penreg.inference import bootstrap
 from penreg.solvers import path
-from penreg.tuning import cross_validation
 
 PATIENCE = 120  # seconds; only a failing test waits so long
 
@@ -30,7 +30,7 @@ def ctrl_c_raises():
 def test_threads_leave_their_pieces(task, monkeypatch):
     res = simulate("binomial", 200, 10).model().fit("lasso")
     owner, name, start = {
-        "folds": (cross_validation, "_score_fold", lambda: res.model.fit(tune="cv", n_jobs=2)),
+        "folds": (folds, "_score_fold", lambda: res.model.fit(tune="cv", n_jobs=2)),
         "replicates": (bootstrap.BootstrapPlan, "__call__", lambda: res.bootstrap(20, n_jobs=2)),
     }[task]
     work, both, interrupted = getattr(owner, name), threading.Barrier(2), threading.Event()
@@ -59,7 +59,8 @@ def test_threads_leave_their_pieces(task, monkeypatch):
 
 def test_a_fold_leaves_the_compiled_loop(monkeypatch):
     model, calls = simulate("gaussian").model(), itertools.count()
-    score, follow_path = cross_validation._score_fold, path.driver.follow_path
+    model.fit()
+    score, follow_path = folds._score_fold, path.driver.follow_path.compiled
     in_folds, stopped, over = threading.Event(), threading.Event(), threading.Event()
 
     def endless(settings, *arguments):
@@ -72,8 +73,8 @@ def test_a_fold_leaves_the_compiled_loop(monkeypatch):
         stopped.set()
 
     monkeypatch.setattr(path, "_QUICK", 0)
-    monkeypatch.setattr(path.driver, "follow_path", endless)
-    monkeypatch.setattr(cross_validation, "_score_fold", lambda *a: in_folds.set() or score(*a))
+    monkeypatch.setattr(path.driver.follow_path, "compiled", endless)
+    monkeypatch.setattr(folds, "_score_fold", lambda *a: in_folds.set() or score(*a))
     try:
         with pytest.raises(KeyboardInterrupt):
             model.fit("lasso", tune="cv", n_jobs=2)

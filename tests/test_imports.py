@@ -1,8 +1,13 @@
 """Imports run one way, and the numerical rooms see arrays only."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
+from importlib import import_module
+from itertools import chain
 from pathlib import Path
 
 import pytest
@@ -10,16 +15,11 @@ import pytest
 import penreg
 
 PACKAGE = Path(penreg.__file__).parent
-ROOMS_BELOW = {
-    "design": set(),
-    "losses": set(),
-    "penalties": set(),
-    "solvers": {"losses", "penalties"},
-    "tuning": {"losses", "penalties", "solvers"},
-    "inference": {"losses", "penalties", "solvers", "tuning"},
-    "results": {"design", "losses", "penalties", "solvers", "tuning", "inference"},
-    "models": {"design", "losses", "penalties", "solvers", "tuning", "inference", "results"},
-}
+FILES = sorted(PACKAGE.rglob("*.py"))
+ROOMS = """design losses penalties matrices solvers tuning fitting inference report storage results
+    models""".split()  # noqa: SIM905
+ROOMS_BELOW = {room: set(ROOMS[:place]) for place, room in enumerate(ROOMS)}
+NUMERICAL = ROOMS[1:8]
 
 
 def imported(file):
@@ -34,7 +34,7 @@ def imported(file):
 
 def reached(room):
     """What a room imports, directly or through the package's top-level modules."""
-    files, seen, names = list((PACKAGE / room).glob("*.py")), set(), set()
+    files, seen, names = list((PACKAGE / room).rglob("*.py")), set(), set()
     while files:
         for name in imported(files.pop()):
             parts = name.split(".")
@@ -55,14 +55,51 @@ def test_a_room_imports_only_those_below(room):
     assert reached(room) & set(ROOMS_BELOW) <= ROOMS_BELOW[room] | {room}
 
 
-@pytest.mark.parametrize("room", ["losses", "penalties", "solvers"])
+@pytest.mark.parametrize("room", NUMERICAL)
 def test_the_numerical_rooms_see_arrays_only(room):
-    assert not reached(room) & {"pandas", "patsy", "statsmodels"}
+    assert not reached(room) & {"design", "pandas", "patsy", "statsmodels"}
 
 
 @pytest.mark.parametrize("room", sorted(set(ROOMS_BELOW) - {"design"}))
 def test_only_the_design_knows_patsy(room):
     assert "patsy" not in reached(room)
+
+
+def test_no_import_circle():
+    files = {".".join(f.relative_to(PACKAGE.parent).with_suffix("").parts): f for f in FILES}
+    graph = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imported(file)}
+        for module, file in files.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(files)
+
+
+def test_no_room_is_crowded():
+    crowds = Counter(file.parent for file in FILES if file.name != "__init__.py")
+    assert max(crowds.values()) <= 14
+
+
+def test_no_class_name_stands_for_two_things():
+    found = [re.findall(r"^class ([A-Z]\w*)", file.read_text("utf-8"), re.M) for file in FILES]
+    assert [name for name, count in Counter(chain(*found)).items() if count > 1] == []
+
+
+def test_only_the_losses_ask_for_their_class():
+    asking = [f for f in FILES if re.search(r"isinstance\([^)]*Loss\b", f.read_text("utf-8"))]
+    assert [file for file in asking if file.parent.name != "losses"] == []
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "results.Results", "regression.GLMResults", "regression.RLMResults", "survival.CoxResults",
+        "prediction.Prediction", "path.Path", "bootstrap.Bootstrap", "compare.Comparison",
+        "tables.Summary",
+    ],
+)  # fmt: skip
+def test_result_classes_keep_their_deep_paths(path):
+    module, name = path.split(".")
+    assert getattr(import_module(f"penreg.results.{module}"), name) is getattr(penreg.results, name)
 
 
 def test_extras_are_imported_on_first_use():

@@ -25,9 +25,10 @@ def test_a_new_process_loads_the_solver_from_disk(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # or the checkout would hide an installed copy
     simulate("gaussian").model().fit()
     code = (
-        "import penreg, penreg.solvers.driver as d;"
+        "import penreg, penreg.solvers.compiled.driver as d;"
         "penreg.PenalizedGLM.from_formula('low ~ lwt + ht', penreg.datasets.load('birthwt')).fit();"
-        "print(len(d.follow_path.stats.cache_hits), len(d.follow_path.stats.cache_misses))"
+        "stats = d.follow_path.compiled.stats;"
+        "print(len(stats.cache_hits), len(stats.cache_misses))"
     )
     env = os.environ | {"PYTHONPATH": str(Path(_compile.__file__).parents[1])}
     assert subprocess.check_output([sys.executable, "-c", code], text=True, env=env) == "1 0\n"
@@ -40,22 +41,26 @@ def test_one_compiled_driver_serves_every_model_and_array():
             case.X = np.asfortranarray(case.X) if p > 1 else case.X
             case.X.flags.writeable = False
             case.model().fit("scad")
-    assert len(driver.follow_path.signatures) == 1
+    assert len(driver.follow_path.compiled.signatures) == 1
 
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_compiling_says_so_only_at_a_terminal(terminal, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
-    with event.trigger_event("numba:compile", {"dispatcher": driver.follow_path, "args": ()}):
-        pass
+
+    def follow_path(x):
+        return x
+
+    monkeypatch.setattr(_compile, "cache_folders", list)
+    _compile.entry(follow_path)(1)
     assert capsys.readouterr().err.count("compiling the solver") == terminal
 
 
 def test_compiling_leaves_numba_as_it_was():
-    before = numba.types.BaseFunction.get_call_type
-    with pytest.raises(numba.TypingError):
-        _compile.entry(lambda x: x.no_such_field)(2)
-    assert numba.types.BaseFunction.get_call_type is before
+    before = numba.types.BaseFunction.get_call_type, numba.config.CACHE_DIR
+    assert _compile.entry(lambda x: x + 1)(2) == 3
+    assert (numba.types.BaseFunction.get_call_type, numba.config.CACHE_DIR) == before
+    assert not event._registered["numba:compile"]
 
 
 @pytest.fixture
@@ -67,8 +72,9 @@ def ctrl_c_raises():
 
 
 def test_ctrl_c_stops_the_compiled_loop(monkeypatch, ctrl_c_raises):
-    model, follow_path, runs = simulate("poisson", 300, 3000).model(), driver.follow_path, []
+    model, runs = simulate("poisson", 300, 3000).model(), []
     model.fit("lasso", lam=0.5)
+    follow_path = driver.follow_path.compiled
 
     def interrupted_at_the_start(settings, *arguments):
         runs.append(settings)
@@ -76,7 +82,7 @@ def test_ctrl_c_stops_the_compiled_loop(monkeypatch, ctrl_c_raises):
             _thread.interrupt_main()
         follow_path(settings, *arguments)
 
-    monkeypatch.setattr(driver, "follow_path", interrupted_at_the_start)
+    monkeypatch.setattr(driver.follow_path, "compiled", interrupted_at_the_start)
     with pytest.raises(KeyboardInterrupt):
         model.fit_path("tlp", n_lam=2000)
     assert runs[-1]["interrupted"][0]

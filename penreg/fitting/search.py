@@ -100,12 +100,7 @@ class Choice:
 
 def single(problem: PenalizedProblem, lam: float) -> Choice:
     """Fit at one `lam` and one shape."""
-    controls, grid, p, n = (
-        problem.controls,
-        np.array([[lam]]),
-        len(problem.usable),
-        problem.loss.sample_size,
-    )
+    controls, p, n = problem.controls, len(problem.usable), problem.loss.sample_size
     if lam == 0:
         if p > n:
             raise ValueError(
@@ -114,7 +109,7 @@ def single(problem: PenalizedProblem, lam: float) -> Choice:
             )
         fit = problem.fitter.unpenalized(problem.usable, None, controls.maxiter, controls.tol)
     else:
-        fit = problem.finish(problem.path(grid, PathLimits()).fit(0, problem.design.p))
+        fit = problem.finish(problem.path(np.array([[lam]]), PathLimits()).fit(0, problem.design.p))
     return Choice(problem, fit)
 
 

@@ -17,7 +17,7 @@ class Moments(NamedTuple):
     marks: Array
 
 
-class KernelColumns(NamedTuple):
+class Columns(NamedTuple):
     """A matrix as compiled code sees it. The solver's `q`-th column is `data[order[q]]`."""
 
     data: Array
@@ -52,7 +52,7 @@ class Matrix(ABC):
         """Put other values in place of some columns, while the design is being standardized."""
 
     @abstractmethod
-    def for_kernel(self, first: Array) -> KernelColumns:
+    def for_kernel(self, first: Array) -> Columns:
         """Return the matrix for the compiled driver, in an order that starts with `first`."""
 
     def _order(self, first: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._compile import entry
 from penreg._typing import Array
-from penreg.matrices.base import KernelColumns, Matrix, Moments
+from penreg.matrices.base import Columns, Matrix, Moments
 
 
 class DenseMatrix(Matrix):
@@ -49,9 +49,9 @@ class DenseMatrix(Matrix):
         """Put other values in place of some columns."""
         self._data[columns] = block
 
-    def for_kernel(self, first: Array) -> KernelColumns:
+    def for_kernel(self, first: Array) -> Columns:
         """Return the matrix for the compiled driver."""
-        return KernelColumns(self._data, *self._order(first))
+        return Columns(self._data, *self._order(first))
 
 
 @lru_cache(maxsize=4)

@@ -8,13 +8,13 @@ import numpy as np
 
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
-from penreg.matrices.base import KernelColumns
+from penreg.matrices.base import Columns
 
 _TILE = 2048  # rows that are worked on together, so that the vectors stay in cache
 
 
 @kernel
-def combine(weights: Array, columns: KernelColumns, count: int, out: Array) -> None:
+def combine(weights: Array, columns: Columns, count: int, out: Array) -> None:
     """Set the first rows of `out` to those of `weights` times the first `count` columns."""
     data, order, n = columns.data, columns.order, columns.data.shape[1]
     for top in range(0, n, _TILE):
@@ -75,7 +75,7 @@ def _add_four_twice(
 
 
 @kernel
-def cross(left: Array, columns: KernelColumns, start: int, stop: int, out: Array) -> None:
+def cross(left: Array, columns: Columns, start: int, stop: int, out: Array) -> None:
     """Set `out[r, q]` to row `r` of `left` times the `q`-th column, for `start <= q < stop`."""
     data, order = columns.data, columns.order[:stop]
     if len(left) == 1:

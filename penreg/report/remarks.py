@@ -29,8 +29,7 @@ class Remark(NamedTuple):
 
 _ALERTS = {
     "aliased": Remark(
-        "Left out as linear combinations of earlier columns: {}. {}",
-        exceptions.CollinearityWarning,
+        "Left out as linear combinations of earlier columns: {}. {}", exceptions.CollinearityWarning
     ),
     "initial separated": Remark(
         "The unpenalized fit shows separation in {}, so it gives no finite adaptive weights. "
@@ -38,8 +37,7 @@ _ALERTS = {
         exceptions.SeparationWarning,
     ),
     "folds unconverged": Remark(
-        "Some fits inside the folds did not converge.",
-        exceptions.ConvergenceWarning,
+        "Some fits inside the folds did not converge.", exceptions.ConvergenceWarning
     ),
     "screened region": Remark(
         "Screening has spent the data, so the confidence region does not have its level and "

@@ -98,7 +98,7 @@ class Bootstrap(Storable, stored_as="bootstrap"):
             said[
                 f"Resampling cannot show how uncertain {record.labels.listing(narrow)} are, as too "
                 "few rows, events or clusters bear on them. Report the fit's own, larger errors."
-            ] = exceptions.InferenceWarning
+            ] = exceptions.NarrowBootstrapWarning
         return said
 
     def _over_draws(self, measure: Callable[[Array], Array]) -> Array:

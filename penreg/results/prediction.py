@@ -1,13 +1,23 @@
 """Predictions with their uncertainty."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
 import numpy as np
 import pandas as pd
 
-from penreg._public import Vector
+from penreg._messages import choose
+from penreg._public import Data, PerRow, Vector
 from penreg._typing import Array
 from penreg.design import NewData
+from penreg.fitting.options import FitOptions
 from penreg.inference.wald import critical_value
-from penreg.losses.links import Link
+from penreg.losses.base import Loss
+from penreg.losses.links import IDENTITY, Link
+from penreg.results.data import NO_DATA, ModelData
+from penreg.results.estimates import Estimates
 
 
 class Prediction:
@@ -59,3 +69,118 @@ class Prediction:
 
     def __repr__(self) -> str:
         return f"<Prediction: {len(self._eta):,} rows; see summary_frame()>"
+
+
+class Predictor(Estimates):
+    """The part of the results that works on rows: new ones, or those of the fit."""
+
+    #: The values of `which` in `predict`; the first is the default.
+    _scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
+    _held: tuple[ModelData[Self], FitOptions] | None
+
+    @property
+    def _call(self) -> tuple[ModelData[Self], FitOptions]:
+        if self._held is None:
+            raise ValueError(NO_DATA)
+        return self._held
+
+    @property
+    def _loss(self) -> Loss:
+        """The loss on the data's own scale, with the fit's alpha or robust scale."""
+        loss = self._call[0].loss
+        return replace(loss, **{name: self._record.facts[name] for name in loss.nuisance()})
+
+    @cached_property
+    def _eta(self) -> Array:
+        """The linear predictor of the rows used, without the offset."""
+        (data, options), kept = self._call, self._record.kept
+        return data.sample(options).predict(kept, self._record.params[kept])
+
+    def _by_row(self, values: Array) -> Vector:
+        design = self._call[0].design
+        return pd.Series(values, design.index) if design.labelled else values
+
+    def _encode(self, data: Any, rows: dict[str, Any], needs: Sequence[str]) -> NewData:
+        """Return the kept columns of new rows, or of the rows used."""
+        record = self._record
+        if data is not None:
+            return record.encoder.encode(data, record.kept.tolist(), rows=rows, needs=needs)
+        if any(value is not None for value in rows.values()):
+            raise ValueError(f"{' and '.join(rows)} describe new rows. Pass those rows as well.")
+        design = self._call[0].design
+        index = design.index if design.labelled else None
+        return NewData(design.exog[:, record.kept], {n: design.rows[n] for n in needs}, index)
+
+    def _linear(self, new: NewData) -> Array:
+        eta = new.exog @ self._record.params[self._record.kept] + new.rows.get("offset", 0.0)
+        return eta + np.log(new.rows["exposure"]) if "exposure" in new.rows else eta
+
+    @property
+    def _link(self) -> Link:
+        """The link of the scale other than "linear"."""
+        return IDENTITY
+
+    def _prediction(
+        self, data: Any, exog: Any, which: str | None, rows: dict[str, Any]
+    ) -> Prediction:
+        if data is not None and exog is not None:
+            raise TypeError("exog is another name for data. Pass only one of them.")
+        which = self._scales[0] if which is None else choose("which", which, self._scales)
+        needs = [name for name in self._record.needs if name != "strata"]
+        new = self._encode(exog if data is None else data, rows, needs)
+        link = IDENTITY if which == "linear" else self._link
+        return Prediction(self._linear(new), new, self._record.cov_root, link, self._df)
+
+    def predict(
+        self,
+        data: Data | None = None,
+        which: str | None = None,
+        *,
+        offset: PerRow = None,
+        exposure: PerRow = None,
+        exog: Data | None = None,
+    ) -> Vector:
+        """Predict for new rows, or for the rows used.
+
+        Parameters
+        ----------
+        data : frame, dict or array_like, optional
+            Only the variables of selected terms are needed. A row with a missing
+            value gets NaN.
+        which : str, optional
+            ``"mean"`` (the default) or ``"linear"``. For Cox models ``"linear"`` (the
+            default) or ``"hazard_ratio"``, both against a row of zeros.
+        offset, exposure : str or array_like, optional
+            Of the new rows, if the model has them and `data` lacks their columns.
+        exog : optional
+            statsmodels' name for `data`.
+
+        Returns
+        -------
+        Series or ndarray
+            A Series if the rows have labels.
+        """
+        found = self._prediction(data, exog, which, {"offset": offset, "exposure": exposure})
+        return found.labelled()
+
+    def get_prediction(
+        self,
+        data: Data | None = None,
+        which: str | None = None,
+        *,
+        offset: PerRow = None,
+        exposure: PerRow = None,
+        exog: Data | None = None,
+    ) -> Prediction:
+        """Predict, with standard errors and intervals. The arguments are those of `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        return self._prediction(data, exog, which, {"offset": offset, "exposure": exposure})
+
+    @property
+    def fittedvalues(self) -> Vector:
+        """The predictions for the rows used."""
+        return self.predict()

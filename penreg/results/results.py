@@ -3,42 +3,40 @@
 import contextlib
 import math
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import numpy as np
-import pandas as pd
-from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModel
 
 from penreg._messages import choose
 from penreg._options import flag, whole
-from penreg._public import Axes, Data, PerRow, Vector
-from penreg._typing import Array
-from penreg.design import NewData
+from penreg._public import Axes
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run, whole_path
 from penreg.inference.bootstrap import KINDS, BootstrapPlan, replicate
-from penreg.losses.base import Loss
-from penreg.losses.links import IDENTITY, Link
 from penreg.penalties import Penalty
 from penreg.report import plots, summary
 from penreg.report.tables import Summary
 from penreg.results.bootstrap import Bootstrap
-from penreg.results.data import NO_DATA, ModelData
-from penreg.results.estimates import Estimates
+from penreg.results.data import ModelData
 from penreg.results.path import Path
-from penreg.results.prediction import Prediction
+from penreg.results.prediction import Predictor
 from penreg.storage import archive, keys, states
 from penreg.storage.archive import File
 from penreg.tuning import CV
 from penreg.tuning.base import Rule
 from penreg.tuning.confidence import implied_level
 
+if TYPE_CHECKING:  # an untyped base would let any attribute pass
+    LikelihoodModelResults = object
+else:
+    from statsmodels.base.model import LikelihoodModelResults
 
-class Results(states.Storable, Estimates, LikelihoodModelResults, stored_as="results"):
+
+class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="results"):
     """A fitted model. Everything is on the data's own scale.
 
     A dropped coefficient is exactly 0, and has NaN for its standard error.
@@ -52,14 +50,11 @@ class Results(states.Storable, Estimates, LikelihoodModelResults, stored_as="res
         The rule that chose the fit. None if there was nothing to choose.
     """
 
-    #: The values of `which` in `predict`; the first is the default.
-    _scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
     #: The subclasses, by the kind of their record.
     _kinds: ClassVar[dict[str, type["Results"]]] = {}
 
     penalty: Penalty | None
     tune: Rule | None
-    _held: tuple[ModelData[Self], FitOptions] | None
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -71,12 +66,6 @@ class Results(states.Storable, Estimates, LikelihoodModelResults, stored_as="res
         penalty = procedure.problem.penalty.at(fit.shape) if fit.lam else options.penalty
         self.penalty = None if options.search else penalty
         self.tune, self.use_t = procedure.choice.rule, options.use_t
-
-    @property
-    def _call(self) -> tuple[ModelData[Self], FitOptions]:
-        if self._held is None:
-            raise ValueError(NO_DATA)
-        return self._held
 
     @cached_property
     def _procedure(self) -> Procedure:
@@ -188,7 +177,7 @@ class Results(states.Storable, Estimates, LikelihoodModelResults, stored_as="res
             )
         data, options = self._call
         options = replace(options, refit=True, firth=bool(firth), use_t=bool(self.use_t))
-        return type(self)(
+        return data.results_class(
             data, options, run(data.sample(options), options.on_columns(self._record.kept))
         )
 
@@ -239,107 +228,6 @@ class Results(states.Storable, Estimates, LikelihoodModelResults, stored_as="res
         flags = ("firth" in record.facts, "overdispersed" in record.facts)
         plan = BootstrapPlan(sample, options.serial(), how, *fitted, *flags)
         return Bootstrap.of(record, how, retune, replicate(plan, reps, seed, n_jobs, progress))
-
-    @property
-    def _loss(self) -> Loss:
-        """The loss on the data's own scale, with the fit's alpha or robust scale."""
-        loss = self._call[0].loss
-        return replace(loss, **{name: self._record.facts[name] for name in loss.nuisance()})
-
-    @cached_property
-    def _eta(self) -> Array:
-        """The linear predictor of the rows used, without the offset."""
-        (data, options), kept = self._call, self._record.kept
-        return data.sample(options).predict(kept, self._record.params[kept])
-
-    def _by_row(self, values: Array) -> Vector:
-        design = self._call[0].design
-        return pd.Series(values, design.index) if design.labelled else values
-
-    def _encode(self, data: Any, rows: dict[str, Any], needs: Sequence[str]) -> NewData:
-        """Return the kept columns of new rows, or of the rows used."""
-        record = self._record
-        if data is not None:
-            return record.encoder.encode(data, record.kept.tolist(), rows=rows, needs=needs)
-        if any(value is not None for value in rows.values()):
-            raise ValueError(f"{' and '.join(rows)} describe new rows. Pass those rows as well.")
-        design = self._call[0].design
-        index = design.index if design.labelled else None
-        return NewData(design.exog[:, record.kept], {n: design.rows[n] for n in needs}, index)
-
-    def _linear(self, new: NewData) -> Array:
-        eta = new.exog @ self._record.params[self._record.kept] + new.rows.get("offset", 0.0)
-        return eta + np.log(new.rows["exposure"]) if "exposure" in new.rows else eta
-
-    @property
-    def _link(self) -> Link:
-        """The link of the scale other than "linear"."""
-        return IDENTITY
-
-    def _prediction(
-        self, data: Any, exog: Any, which: str | None, rows: dict[str, Any]
-    ) -> Prediction:
-        if data is not None and exog is not None:
-            raise TypeError("exog is another name for data. Pass only one of them.")
-        which = self._scales[0] if which is None else choose("which", which, self._scales)
-        needs = [name for name in self._record.needs if name != "strata"]
-        new = self._encode(exog if data is None else data, rows, needs)
-        link = IDENTITY if which == "linear" else self._link
-        return Prediction(self._linear(new), new, self._record.cov_root, link, self._df)
-
-    def predict(
-        self,
-        data: Data | None = None,
-        which: str | None = None,
-        *,
-        offset: PerRow = None,
-        exposure: PerRow = None,
-        exog: Data | None = None,
-    ) -> Vector:
-        """Predict for new rows, or for the rows used.
-
-        Parameters
-        ----------
-        data : frame, dict or array_like, optional
-            Only the variables of selected terms are needed. A row with a missing
-            value gets NaN.
-        which : str, optional
-            ``"mean"`` (the default) or ``"linear"``. For Cox models ``"linear"`` (the
-            default) or ``"hazard_ratio"``, both against a row of zeros.
-        offset, exposure : str or array_like, optional
-            Of the new rows, if the model has them and `data` lacks their columns.
-        exog : optional
-            statsmodels' name for `data`.
-
-        Returns
-        -------
-        Series or ndarray
-            A Series if the rows have labels.
-        """
-        found = self._prediction(data, exog, which, {"offset": offset, "exposure": exposure})
-        return found.labelled()
-
-    def get_prediction(
-        self,
-        data: Data | None = None,
-        which: str | None = None,
-        *,
-        offset: PerRow = None,
-        exposure: PerRow = None,
-        exog: Data | None = None,
-    ) -> Prediction:
-        """Predict, with standard errors and intervals. The arguments are those of `predict`.
-
-        Returns
-        -------
-        Prediction
-        """
-        return self._prediction(data, exog, which, {"offset": offset, "exposure": exposure})
-
-    @property
-    def fittedvalues(self) -> Vector:
-        """The predictions for the rows used."""
-        return self.predict()
 
     def summary(self, exp: bool | None = None, alpha: float = 0.05) -> Summary:
         """Summarize the fit in 80 columns.

@@ -17,14 +17,8 @@ from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
 from penreg.solvers import dual
 from penreg.solvers.compiled import driver, state
-from penreg.solvers.compiled.shooting import VECTOR_ROWS, QuadraticModel
-from penreg.solvers.compiled.state import (
-    PAST,
-    SATURATED,
-    SKIPPED,
-    Lanes,
-    Output,
-)
+from penreg.solvers.compiled.shooting import VECTOR_ROWS, Quadratic
+from penreg.solvers.compiled.state import PAST, SATURATED, SKIPPED, Lanes, Output
 from penreg.solvers.solutions import SolutionPath
 
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
@@ -130,7 +124,7 @@ def _lane_count(p: int, n: int, loss: Loss, request: PathRequest) -> int:
     return min(_LANES, max(spare, 2_000_000 // n, 2), len(request.lams))
 
 
-def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, QuadraticModel]:
+def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Quadratic]:
     rows = count + 2
     lanes = Lanes(
         info=np.zeros(rows, state.LANE),
@@ -143,7 +137,7 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, QuadraticM
         excess=np.zeros(p),
     )
     lanes.info["loss"] = math.inf
-    model = QuadraticModel(
+    model = Quadratic(
         hessian=np.empty((room, room)),
         vectors=np.zeros((VECTOR_ROWS, room + 3)),
         factor=np.empty(room * room),

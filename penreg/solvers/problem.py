@@ -21,13 +21,7 @@ from penreg.solvers.linear import independent, reduce_ridge
 from penreg.solvers.path import MAX_STEPS, SMALL, PathLimits, PathRequest, solve_path
 from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.solvers.standardized import StandardizedDesign
-from penreg.solvers.unpenalized import (
-    AIM,
-    NO_START,
-    REQUIRED,
-    Surface,
-    UnpenalizedFitter,
-)
+from penreg.solvers.unpenalized import AIM, NO_START, REQUIRED, Surface, UnpenalizedFitter
 
 N_LAM = 100
 _PATH_TOLERANCE = 1e-5

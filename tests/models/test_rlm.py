@@ -112,7 +112,7 @@ def test_objective_equals_a_convex_solver(kind, shape, penalty):
         scaled = cp.multiply(case.sd[1:], b[1:])
         cost = r * cp.norm1(scaled) + (1 - r) * cp.sum_squares(scaled) / 2
     objective = case.w @ rows / n + lam * cost
-    best = cp.StandardizedDesign(cp.Minimize(objective)).solve(cp.CLARABEL)
+    best = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
     b.value = res.params
     assert res.converged
     assert objective.value == pytest.approx(best, rel=1e-6)

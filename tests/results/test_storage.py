@@ -141,7 +141,7 @@ def test_no_row_stays_in_a_file_without_data(res, data):
 def test_a_computed_path_is_stored_not_solved_again(data, monkeypatch):
     res = glm(data).fit("lasso", tune="cv")
     table, level, loaded = res.path.table, res.implied_level, reloaded(res)
-    monkeypatch.setattr(type(loaded._source), "sample", None)
+    monkeypatch.setattr(type(loaded._call[0]), "sample", None)
     pd.testing.assert_frame_equal(loaded.path.table, table)
     assert loaded.implied_level == level
 

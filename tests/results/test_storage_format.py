@@ -10,17 +10,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from penreg.results.source import Source
 
 import penreg
-from penreg import _state
 from penreg.design import Design, Encoder
 from penreg.design.formula.expressions import Expression
 from penreg.design.formula.layout import Block
-from penreg.fitting.procedure import FitOptions
-from penreg.report.record import ColumnNames, FitRecord
-from penreg.results.path import PathRecord
+from penreg.fitting.options import FitOptions
+from penreg.report.record import ColumnNames, FitRecord, PathRecord
 from penreg.solvers.problem import SolverOptions
+from penreg.storage import keys as stored_keys
 from penreg.storage import states as storage
 
 SAVED = Path(__file__).parent / "saved"
@@ -124,7 +122,7 @@ OWN_LAYOUT = {
             baseline_hazard baseline_reference""",
         "model/options": "ties",
     },
-    "PenalizedRLM": {"record/facts": "norm tuning scale", "model/options/stored": "tuning"},
+    "PenalizedRLM": {"record/facts": "norm tuning scale", "model/options/stored": "norm tuning"},
 }
 
 
@@ -146,16 +144,15 @@ def test_the_keys_of_a_state(model):
 @pytest.mark.parametrize(
     ("kind", "stored", "others"),
     [
-        (FitRecord, _state._RECORD, "labels encoder"),
+        (FitRecord, stored_keys._RECORD, "labels encoder"),
         (ColumnNames, (), "names terms intercept labelled"),
-        (Design, _state._DESIGN, "names terms intercept labelled encoder _selection _table"),
-        (Encoder, _state._ENCODER, "blocks factors per_row"),
-        (Block, _state._BLOCK, ""),
-        (Expression, _state._EXPRESSION, "_live"),
-        (FitOptions, _state._RECIPE, "penalty rule screen controls"),
-        (SolverOptions, _state._CONTROLS, ""),
-        (Source, (), "model recipe cov_type clusters use_t"),
-        (PathRecord, _state._TRACE, ""),
+        (Design, stored_keys._DESIGN, "names terms intercept labelled encoder _selection _table"),
+        (Encoder, stored_keys._ENCODER, "blocks factors per_row"),
+        (Block, stored_keys._BLOCK, ""),
+        (Expression, stored_keys._EXPRESSION, "_live"),
+        (FitOptions, stored_keys._OPTIONS, "penalty rule screen controls"),
+        (SolverOptions, stored_keys._CONTROLS, ""),
+        (PathRecord, stored_keys.PATH, ""),
     ],
 )
 def test_no_field_is_forgotten(kind, stored, others):
@@ -172,5 +169,5 @@ def test_stored_options_keep_their_names_and_arguments():
         "PValue": "enter remove", "Screen": "keep how",
     }  # fmt: skip
     for name, arguments in options.items():
-        fields = dataclasses.fields(_state._option_class(name))
+        fields = dataclasses.fields(stored_keys._option_class(name))
         assert [field.name for field in fields] == arguments.split()

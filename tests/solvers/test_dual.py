@@ -18,8 +18,8 @@ KINDS = ["gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "cox", 
 
 @pytest.fixture(autouse=True)
 def reaches_the_dual(monkeypatch):
-    solve, calls = dual.Solver.solve, []
-    monkeypatch.setattr(dual.Solver, "solve", lambda *a: calls.append(1) or solve(*a))
+    solve, calls = dual.DualSolver.solve, []
+    monkeypatch.setattr(dual.DualSolver, "solve", lambda *a: calls.append(1) or solve(*a))
     yield
     assert calls
 

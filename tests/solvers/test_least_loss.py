@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from oracles import simulate
 
+from penreg.models.arguments import read_options
 from penreg.solvers.standardized import StandardizedDesign
 from penreg.solvers.unpenalized import UnpenalizedFitter
 
@@ -18,6 +19,7 @@ def test_it_equals_the_loss_of_the_full_fit(kind, n, flaw):
     elif flaw == "collinear":
         case.X[:, -1] = case.X[:, -2] + case.X[:, -3]
     columns = np.arange(case.X.shape[1])
-    problem = StandardizedDesign(case.model()._sample(), np.ones(len(columns)), None)
-    fitter = UnpenalizedFitter(problem, problem.loss)
+    data = case.model()._data
+    design = StandardizedDesign(data.sample(read_options(data)), np.ones(len(columns)), None)
+    fitter = UnpenalizedFitter(design, design.loss)
     assert fitter.least_loss(columns) == pytest.approx(fitter.mle(columns).loss, abs=1e-8)

@@ -5,9 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 from penreg._compile import entry
-from penreg.solvers.compiled.blas import combine, cross
+from penreg.matrices.dense import DenseMatrix
+from penreg.matrices.products import combine, cross
 
 LENGTHS = [1, 7, 2047, 2048, 2049, 4100]
+
+
+def shuffled(vectors):
+    """Store the vectors backwards, and let the order undo that."""
+    return DenseMatrix(vectors[::-1].copy()).for_kernel(np.arange(len(vectors))[::-1])
 
 
 @entry
@@ -29,7 +35,7 @@ def test_cross_fills_its_part_and_no_other(n):
             for stop in range(start, 9):
                 out, expected = np.full((2, 10, 11), np.nan)
                 expected[:rows, start:stop] = left[:rows] @ vectors[start:stop].T
-                run_cross(left[:rows], vectors, start, stop, out)
+                run_cross(left[:rows], shuffled(vectors), start, stop, out)
                 assert_allclose(out, expected, rtol=0, atol=1e-11)
 
 
@@ -41,5 +47,5 @@ def test_combine_fills_its_part_and_no_other(n):
         for count in range(9):
             out, expected = np.full((2, 10, n), np.nan)
             expected[:rows] = weights[:rows, :count] @ vectors[:count]
-            run_combine(weights[:rows], vectors, count, out)
+            run_combine(weights[:rows], shuffled(vectors), count, out)
             assert_allclose(out, expected, rtol=0, atol=1e-12)

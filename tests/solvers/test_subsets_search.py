@@ -171,7 +171,7 @@ def test_swap_search_on_thousands_of_columns(kind):
     case = simulate(kind, 500, 2000, rho=0.2)
     res = case.model().fit_subset(tune="ebic")
     assert [j - (kind != "cox") for j in kept(res) if not case.constant[j]] == [0, 1, 4]
-    assert "gram" not in vars(res._choice.problem.design)
+    assert "gram" not in vars(res._procedure.problem.design)
 
 
 @pytest.mark.parametrize("p", [10, 40])

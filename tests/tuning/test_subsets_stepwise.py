@@ -107,7 +107,7 @@ def test_a_group_is_tested_on_all_its_columns(births):
 def test_equal_levels_visit_no_model_twice(kind):
     for seed in range(5):
         model = simulate(kind, 30, 10, seed, rho=0.9).model()
-        steps = model.fit_subset("both", PValue(0.3, 0.3))._choice.solved.fits.coef != 0
+        steps = model.fit_subset("both", PValue(0.3, 0.3))._procedure.choice.solved.fits.kept
         assert len(np.unique(steps, axis=0)) == len(steps)
 
 

@@ -192,8 +192,7 @@ class Evaluation:
         self._variables = {name: expression.variable(name) for name in expression.recipes}
         columns = set(expression.columns)
         rewriter = syntax.Rewriter(
-            lambda name, _: name in columns,
-            partial(_kind_of_call, namespace=self._variables),
+            lambda name, _: name in columns, partial(_kind_of_call, namespace=self._variables)
         )
         self._compiled = rewriter.rewrite(syntax.parse(expression.code))
         for name, use in rewriter.columns.items():

@@ -6,13 +6,13 @@ from typing import Any
 from penreg._compile import entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
-from penreg.matrices.base import KernelColumns
+from penreg.matrices.base import Columns
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.forecast import remember
 from penreg.solvers.compiled.lanes import copy_lane, end_path, evaluate_lane, wake
 from penreg.solvers.compiled.multipliers import solve_lad
 from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
-from penreg.solvers.compiled.shooting import QuadraticModel, copy, norm, total_penalty
+from penreg.solvers.compiled.shooting import Quadratic, copy, norm, total_penalty
 from penreg.solvers.compiled.state import (
     CONVERGED,
     CURVED,
@@ -29,7 +29,7 @@ _MAX_ROUNDS = 200  # of TLP's free sets
 
 @kernel
 def _start_block(
-    run: Any, columns: KernelColumns, specs: Array, lanes: Lanes, lams: Array, tols: Array
+    run: Any, columns: Columns, specs: Array, lanes: Lanes, lams: Array, tols: Array
 ) -> None:
     """Start each lane from the last solution, and watch the columns that may enter."""
     anchor = len(lanes.info) - 1
@@ -139,12 +139,7 @@ def _record(run: Any, order: Array, lanes: Lanes, output: Output, path: int) -> 
 
 @kernel
 def _solve_lanes(
-    run: Any,
-    loss: LossData,
-    columns: KernelColumns,
-    specs: Array,
-    lanes: Lanes,
-    model: QuadraticModel,
+    run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic
 ) -> None:
     """Solve the running lanes under the penalties that their pieces hold."""
     if loss.settings[0].absolute and lanes.info[0].status == RUNNING:
@@ -168,10 +163,10 @@ def _keep_as_start(run: Any, loss: LossData, lanes: Lanes) -> None:
 def _solve_truncated(
     run: Any,
     loss: LossData,
-    columns: KernelColumns,
+    columns: Columns,
     specs: Array,
     lanes: Lanes,
-    model: QuadraticModel,
+    model: Quadratic,
     tau: float,
 ) -> None:
     """Run TLP's algorithm from the lasso: free what is above `tau`, and solve, until that stays."""
@@ -189,10 +184,10 @@ def _solve_truncated(
 def follow_path(
     runs: Array,
     loss: LossData,
-    columns: KernelColumns,
+    columns: Columns,
     specs: Array,
     lanes: Lanes,
-    model: QuadraticModel,
+    model: Quadratic,
     grid: Array,
     taus: Array,
     output: Output,

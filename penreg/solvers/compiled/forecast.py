@@ -11,9 +11,9 @@ from typing import Any
 
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
-from penreg.matrices.base import KernelColumns
+from penreg.matrices.base import Columns
 from penreg.solvers.compiled.blas import add_product
-from penreg.solvers.compiled.shooting import SLOPE, STEP, QuadraticModel, copy
+from penreg.solvers.compiled.shooting import SLOPE, STEP, Quadratic, copy
 from penreg.solvers.compiled.state import CONVERGED, PAST, RUNNING, Lanes
 from penreg.solvers.compiled.working_set import violation_outside
 
@@ -33,13 +33,7 @@ def remember(run: Any, lanes: Lanes) -> None:
 
 @kernel
 def foresee(
-    run: Any,
-    columns: KernelColumns,
-    specs: Array,
-    lanes: Lanes,
-    model: QuadraticModel,
-    first: int,
-    last: int,
+    run: Any, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic, first: int, last: int
 ) -> None:
     """Give each fresh lane a trial point and its gradient, and mark the columns that will enter."""
     weights = model.vectors[STEP]
@@ -64,7 +58,7 @@ def _mix(weights: Array, past: Array, out: Array) -> None:
 
 
 @kernel
-def start_descent(run: Any, lanes: Lanes, model: QuadraticModel, b: int, first: int) -> None:
+def start_descent(run: Any, lanes: Lanes, model: Quadratic, b: int, first: int) -> None:
     """Move from a foreseen point to a better start for descent, and set the model's slope there.
 
     That start keeps the signs of the solution before it. Later lanes of a block

@@ -7,7 +7,7 @@ from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import evaluate
-from penreg.matrices.base import KernelColumns
+from penreg.matrices.base import Columns
 from penreg.matrices.products import combine, cross
 from penreg.solvers.compiled.shooting import copy
 from penreg.solvers.compiled.state import RUNNING, Lanes
@@ -23,7 +23,7 @@ def copy_lane(lanes: Lanes, source: int, target: int) -> None:
 
 
 @kernel
-def evaluate_lane(run: Any, loss: LossData, columns: KernelColumns, lanes: Lanes, b: int) -> None:
+def evaluate_lane(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int) -> None:
     """Take a lane's loss, and its gradient in all columns."""
     combine(lanes.coef[b : b + 1], columns, run.working, lanes.panel)
     lanes.info[b].loss = evaluate(loss, lanes.panel[0], lanes.score[b], 0)

@@ -6,12 +6,12 @@ from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.robust_kernels import make_plain_huber, update_multipliers
-from penreg.matrices.base import KernelColumns
+from penreg.matrices.base import Columns
 from penreg.matrices.products import combine
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.lanes import evaluate_lane, wake
 from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
-from penreg.solvers.compiled.shooting import QuadraticModel
+from penreg.solvers.compiled.shooting import Quadratic
 from penreg.solvers.compiled.state import CONVERGED, HELD, SKIPPED, UNCONVERGED, Lanes
 
 _MAX_TURNS = 200
@@ -19,12 +19,7 @@ _MAX_TURNS = 200
 
 @kernel
 def solve_lad(
-    run: Any,
-    loss: LossData,
-    columns: KernelColumns,
-    specs: Array,
-    lanes: Lanes,
-    model: QuadraticModel,
+    run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic
 ) -> None:
     """Solve LAD's one lane, until the loss meets its dual bound."""
     settings, lane, concave = loss.settings[0], lanes.info[0], is_concave(run)

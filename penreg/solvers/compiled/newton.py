@@ -11,7 +11,7 @@ from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import apply_curvature, evaluate
-from penreg.matrices.base import KernelColumns
+from penreg.matrices.base import Columns
 from penreg.matrices.products import combine, cross
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled import forecast, shooting
@@ -19,7 +19,7 @@ from penreg.solvers.compiled.lanes import end_path
 from penreg.solvers.compiled.shooting import (
     BOUND,
     SLOPE,
-    QuadraticModel,
+    Quadratic,
     add_multiple,
     copy,
     dot,
@@ -100,13 +100,7 @@ def _finish_hessian(run: Any, order: Array, specs: Array, hessian: Array, bound:
 
 @kernel
 def _update_hessian(
-    run: Any,
-    loss: LossData,
-    columns: KernelColumns,
-    specs: Array,
-    lanes: Lanes,
-    model: QuadraticModel,
-    b: int,
+    run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic, b: int
 ) -> None:
     """Rebuild a stale Hessian at lane `b`, or extend the held one to new columns."""
     if run.stale:
@@ -150,7 +144,7 @@ def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> fl
 
 @kernel
 def _line_search(
-    run: Any, loss: LossData, columns: KernelColumns, lanes: Lanes, b: int, eta: Array
+    run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int, eta: Array
 ) -> None:
     """Move lane `b` to the minimum on the way to its trial point.
 
@@ -196,9 +190,7 @@ def _line_search(
 
 
 @kernel
-def _propose(
-    run: Any, exact: bool, lanes: Lanes, model: QuadraticModel, first: int, last: int
-) -> None:
+def _propose(run: Any, exact: bool, lanes: Lanes, model: Quadratic, first: int, last: int) -> None:
     """Minimize the model of each running lane, into its trial point."""
     k = run.working
     chained = False
@@ -222,9 +214,7 @@ def _propose(
 
 
 @kernel
-def _move(
-    run: Any, loss: LossData, columns: KernelColumns, lanes: Lanes, first: int, last: int
-) -> None:
+def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
     """Accept each trial point that lowers the true objective, or fall back; then take gradients."""
     k, settings = run.working, loss.settings[0]
     combine(lanes.trial[first:last], columns, k, lanes.panel)
@@ -258,7 +248,7 @@ def _move(
 
 @kernel
 def _measure(
-    run: Any, columns: KernelColumns, specs: Array, lanes: Lanes, bound: Array, solo: bool
+    run: Any, columns: Columns, specs: Array, lanes: Lanes, bound: Array, solo: bool
 ) -> None:
     """Update the violation and status of each running lane, or only up to the first."""
     k, excess = run.working, lanes.excess[: run.watched]
@@ -337,7 +327,7 @@ def _is_worth_renewing(run: Any, lane: Any, n: int) -> bool:
 
 
 @kernel
-def _check_all_columns(run: Any, columns: KernelColumns, specs: Array, lanes: Lanes) -> bool:
+def _check_all_columns(run: Any, columns: Columns, specs: Array, lanes: Lanes) -> bool:
     """Take the gradient of the unwatched columns; return whether some lane must run again."""
     p, again = len(columns.data), False
     first, last = 0, run.lanes
@@ -365,12 +355,7 @@ def _check_all_columns(run: Any, columns: KernelColumns, specs: Array, lanes: La
 
 @kernel
 def solve(
-    run: Any,
-    loss: LossData,
-    columns: KernelColumns,
-    specs: Array,
-    lanes: Lanes,
-    model: QuadraticModel,
+    run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic
 ) -> None:
     """Step the running lanes until each meets the KKT conditions of all columns, or gives up."""
     settings, n = loss.settings[0], columns.data.shape[1]

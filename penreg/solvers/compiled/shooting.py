@@ -15,14 +15,14 @@ from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.blas import solve_positive
 
 _MAX_SWEEPS = 400
-# Rows of `QuadraticModel.vectors`.
+# Rows of `Quadratic.vectors`.
 BOUND, SLOPE, _CANDIDATE, _CHANGE = range(4)
 # Two directions, each followed by its image under the Hessian: this step's, and the last one's.
 STEP, _LAST = 4, 6
 VECTOR_ROWS = 8
 
 
-class QuadraticModel(NamedTuple):
+class Quadratic(NamedTuple):
     """The quadratic model on the working set, with room to minimize it.
 
     BOUND is the curvature that a coordinate or group step uses. SLOPE is the
@@ -110,7 +110,7 @@ def _update_group(
 
 
 @kernel
-def _update_lone(model: QuadraticModel, pieces: Array, coef: Array) -> tuple[float, int]:
+def _update_lone(model: Quadratic, pieces: Array, coef: Array) -> tuple[float, int]:
     """Do `_update_group` for each non-zero coefficient that is in no group.
 
     Four moves reach the slope in one pass, which saves a third of the time.
@@ -138,7 +138,7 @@ def _update_lone(model: QuadraticModel, pieces: Array, coef: Array) -> tuple[flo
 
 
 @kernel
-def _sweep(model: QuadraticModel, pieces: Array, coef: Array, tol: float) -> tuple[float, int]:
+def _sweep(model: Quadratic, pieces: Array, coef: Array, tol: float) -> tuple[float, int]:
     """Update the non-zero groups, then let zero ones enter by the size of their score.
 
     Returns the largest move and the number of groups updated.
@@ -177,7 +177,7 @@ def _sweep(model: QuadraticModel, pieces: Array, coef: Array, tol: float) -> tup
 
 @kernel
 def _newton_system(
-    model: QuadraticModel, pieces: Array, coef: Array, concave: bool, jitter: float
+    model: Quadratic, pieces: Array, coef: Array, concave: bool, jitter: float
 ) -> int:
     """Lay out Newton's equations for the non-zero coefficients; return their number."""
     active, factor, right = model.active, model.factor, model.vectors[_CANDIDATE]
@@ -211,7 +211,7 @@ def _newton_system(
 
 
 @kernel
-def _try_step(model: QuadraticModel, pieces: Array, coef: Array, length: float) -> bool:
+def _try_step(model: Quadratic, pieces: Array, coef: Array, length: float) -> bool:
     """Go `length` along STEP, stopping coefficients at zero, if that lowers the model."""
     vectors, k = model.vectors, len(coef)
     candidate, change = vectors[_CANDIDATE, :k], vectors[_CHANGE, :k]
@@ -239,7 +239,7 @@ def _has_kink(piece: Any) -> bool:
 
 
 @kernel
-def _newton_step(model: QuadraticModel, pieces: Array, coef: Array) -> bool:
+def _newton_step(model: Quadratic, pieces: Array, coef: Array) -> bool:
     """Take one Newton step; return whether it ended with a coefficient stopped at zero."""
     solution, direction = model.vectors[_CANDIDATE], model.vectors[STEP]
     image = model.vectors[STEP + 1, : len(coef)]
@@ -271,7 +271,7 @@ def _newton_step(model: QuadraticModel, pieces: Array, coef: Array) -> bool:
 
 
 @kernel
-def _extrapolate(model: QuadraticModel, pieces: Array, coef: Array) -> None:
+def _extrapolate(model: Quadratic, pieces: Array, coef: Array) -> None:
     """Minimize over the plane of the sweep just made and the step before it.
 
     On entry STEP holds the point and slope before the sweep. Both images are
@@ -314,7 +314,7 @@ def _extrapolate(model: QuadraticModel, pieces: Array, coef: Array) -> None:
 
 
 @kernel
-def minimize(model: QuadraticModel, pieces: Array, coef: Array, tol: float) -> None:
+def minimize(model: Quadratic, pieces: Array, coef: Array, tol: float) -> None:
     """Move `coef` to a minimum of the model, whose gradient at `coef` is in SLOPE."""
     vectors, k = model.vectors, len(coef)
     grouped = False

@@ -66,10 +66,7 @@ LANE = np.dtype(
         ("loss", np.float64),
         ("violation", np.float64),
         ("previous", np.float64),  # violation before the last step
-        (
-            "tangent_until",
-            np.float64,
-        ),  # the violation at which the penalty itself returns
+        ("tangent_until", np.float64),  # the violation at which the penalty itself returns
         ("steps", np.int64),
         ("mode", np.int64),
         ("status", np.int64),

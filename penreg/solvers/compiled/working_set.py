@@ -5,14 +5,14 @@ from typing import Any
 
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
-from penreg.matrices.base import KernelColumns
+from penreg.matrices.base import Columns
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled.shooting import BOUND, QuadraticModel, excess_at_zero, norm
+from penreg.solvers.compiled.shooting import BOUND, Quadratic, excess_at_zero, norm
 from penreg.solvers.compiled.state import Lanes
 
 
 @kernel
-def _swap(columns: KernelColumns, gradient: Array, excess: Array, q: int, r: int) -> None:
+def _swap(columns: Columns, gradient: Array, excess: Array, q: int, r: int) -> None:
     order = columns.order
     for b in range(len(gradient)):
         gradient[b, q], gradient[b, r] = gradient[b, r], gradient[b, q]
@@ -45,7 +45,7 @@ def violation_inside(pieces: Array, coef: Array, gradient: Array, bound: Array) 
 
 @loop_kernel
 def violation_outside(
-    run: Any, columns: KernelColumns, specs: Array, gradient: Array, lam: float, excess: Array
+    run: Any, columns: Columns, specs: Array, gradient: Array, lam: float, excess: Array
 ) -> float:
     """Return the largest KKT residual of the columns past the working set that `excess` covers.
 
@@ -71,7 +71,7 @@ def violation_outside(
 
 
 @kernel
-def watch(run: Any, columns: KernelColumns, gradient: Array, excess: Array) -> None:
+def watch(run: Any, columns: Columns, gradient: Array, excess: Array) -> None:
     """Add the columns of positive excess to the watched set, with as few swaps as can be."""
     left, right = run.watched, len(excess) - 1
     count = left
@@ -90,7 +90,7 @@ def watch(run: Any, columns: KernelColumns, gradient: Array, excess: Array) -> N
 
 @kernel
 def admit(
-    run: Any, columns: KernelColumns, specs: Array, gradient: Array, excess: Array, room: int
+    run: Any, columns: Columns, specs: Array, gradient: Array, excess: Array, room: int
 ) -> None:
     """Move watched groups to the working set, largest excess first, and not too many at once."""
     for _ in range(10 + run.working // 4):
@@ -112,9 +112,7 @@ def admit(
 
 
 @kernel
-def evict(
-    run: Any, columns: KernelColumns, specs: Array, lanes: Lanes, model: QuadraticModel
-) -> None:
+def evict(run: Any, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic) -> None:
     """Drop from the working set the groups that are zero in every lane, if they are many."""
     coef, hessian, kept, bound = lanes.coef, model.hessian, model.active, model.vectors[BOUND]
     count = j = 0
