@@ -79,3 +79,10 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def workers(n_jobs: Any, progress: Any) -> tuple[int | None, bool | None]:
+    """Check the two arguments of long work."""
+    if n_jobs is not None and (n_jobs := whole("n_jobs", n_jobs, -1024)) == 0:
+        raise ValueError("n_jobs must not be 0. Use 1 for one worker, or -1 for all cores.")
+    return n_jobs, None if progress is None else flag("progress", progress)

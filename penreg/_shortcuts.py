@@ -1,4 +1,4 @@
-"""Private parts of numba, replaced to cut the first fit from about 40 seconds to 10.
+"""Private parts of numba, replaced to cut the first fit from about a minute to under 15 seconds.
 
 `_compile` imports this only for the numba versions that the tests have run on. Everything here
 belongs to penreg's own functions, and none of it changes how fast they run.

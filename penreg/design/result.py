@@ -1,13 +1,15 @@
 """What a model gets from a formula or from arrays."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
 
+from penreg._messages import listing, suggestion
 from penreg._typing import Array
 from penreg.design.encoder import Encoder
 from penreg.design.rows import combine, read_argument
@@ -91,6 +93,21 @@ class Design:
             for part in itertools.combinations(factors, count)
             if frozenset(part) in places
         ]
+
+    def columns_named(self, argument: str, names: Any) -> Iterator[list[int]]:
+        """Yield the columns of a term or column, or of each of several."""
+        places = {name: j for j, name in enumerate(self.names)}
+        for name in (
+            names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        ):
+            name = str(name) if isinstance(name, Integral) else name
+            if not (isinstance(name, str) and (name in self.terms or name in places)):
+                known = list(dict.fromkeys([*self.terms, *self.names]))
+                raise ValueError(
+                    f"{argument} names {name!r}, which is no term or column of the model."
+                    f"{suggestion(name, known)} The names are {listing(known, 12)}."
+                )
+            yield list(self.terms[name]) if name in self.terms else [places[name]]
 
     def without(self, weightless: Array) -> "Design":
         """Drop the marked rows, and count them as rows of weight 0."""

@@ -58,8 +58,13 @@ def _plausible_dispersion(pilot: Pilot, eta: Array, size: float) -> float:
     return found
 
 
-def covariance(procedure: Procedure, cov_type: str, clusters: Array | None) -> Covariance:
-    """Estimate the covariance. `clusters` are codes from 0, in the sample's order of rows."""
+def covariance(
+    procedure: Procedure, cov_type: str, clusters: Array | None, cautious: bool = False
+) -> Covariance:
+    """Estimate the covariance. `clusters` are codes from 0, in the sample's order of rows.
+
+    With `cautious`, the default sandwich allows for leverage in every model, and among clusters.
+    """
     problem, fit = procedure.problem, procedure.choice.fit
     design, loss = problem.design, problem.loss
     kept, eta = design.layout.kept(fit), problem.fitter.predict(fit.coef)
@@ -100,7 +105,9 @@ def covariance(procedure: Procedure, cov_type: str, clusters: Array | None) -> C
         if rows is not None:
             eta, data = eta[rows], data[:, rows]
         units = "strata" if blocks is not labels else None if rows is None else "trials"
-        meat = _meat(own, eta, data, inverse, blocks, cov_type, dispersion)
+        corrected = cov_type == "HC3" or (guarded and (loss.corrects_small_samples or cautious))
+        levered = corrected or (guarded and not loss.shift_invariant)
+        meat = _meat(own, eta, data, inverse if levered else None, blocks, corrected, dispersion)
         if cov_type == "HC1":
             meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size)
         # Near separation the bread is huge, and rounding would leave the product indefinite.
@@ -108,9 +115,8 @@ def covariance(procedure: Procedure, cov_type: str, clusters: Array | None) -> C
         if k == len(kept):  # a wide ridge has no coefficients to judge one by one
             contrasts = design.unrotate(kept, back(np.eye(k)))
             clustered = labels is not None and not loss.is_independent(labels)
-            corrected = _is_corrected(loss, cov_type)
             support = Support(own, eta, data[:k], shrink, contrasts, blocks, clustered, corrected)
-            mended, repair = support.mend(root, inverse, spread)
+            mended, repair = support.mend(root, inverse, spread, cautious)
             root = mended if guarded else root
             repair = repair._replace(too_small=kept[:0]) if guarded else repair.left_undone()
     root = back(np.asarray(np.linalg.qr(root, mode="r")))
@@ -119,24 +125,18 @@ def covariance(procedure: Procedure, cov_type: str, clusters: Array | None) -> C
     return Covariance(root, dispersion, None, cov_type, units, repair.among(kept), overdispersed)
 
 
-def _is_corrected(loss: Loss, cov_type: str) -> bool:
-    return cov_type == "HC3" or (cov_type == "sandwich" and loss.corrects_small_samples)
-
-
 def _meat(
     loss: Loss,
     eta: Array,
     data: Array,
-    inverse: Array,
+    inverse: Array | None,
     blocks: Array | None,
-    cov_type: str,
+    corrected: bool,
     dispersion: float,
 ) -> Array:
     """Sum the squared scores of the labelled `blocks` of rows, or else of the observations."""
     if blocks is None:
-        corrected = _is_corrected(loss, cov_type)
-        levered = corrected or (cov_type == "sandwich" and not loss.shift_invariant)
-        return _row_meat(loss, eta, data, inverse if levered else None, corrected, dispersion)
+        return _row_meat(loss, eta, data, inverse, corrected, dispersion)
     totals = cluster_totals(loss, eta, data, blocks)
     count = totals.shape[1]
     return totals @ totals.T * (count / (count - 1) if loss.corrects_small_samples else 1)
@@ -205,11 +205,12 @@ def _row_meat(
     meat = np.zeros((len(data),) * 2)
     counts = np.broadcast_to(1.0, len(eta)) if loss.counts is None else loss.counts
     curvature = None if inverse is None else loss.curvature(eta)
+    centred = data if curvature is None else loss.swept(data, curvature)
     for rows, scores in loss.row_scores(eta, data):
         if loss.counts is not None:
             scores /= np.sqrt(counts[rows])
         if inverse is not None and curvature is not None:
-            kept, weight = data[: len(inverse), rows], curvature[rows]
+            kept, weight = centred[: len(inverse), rows], curvature[rows]
             left = 1 - np.einsum("ji,ji->i", inverse @ kept, kept) * weight / counts[rows]
             # A row that fits itself has no residual to go by; LAD's scores need none.
             exact = (left < 1e-8) & loss.is_smooth

@@ -22,6 +22,7 @@ THIN, VERY_THIN, _SHARES = 0.07, 0.125, (0.65, 0.9)
 #: From this many clusters on, only a contrast between clusters is thin, and above this size; or
 #: one with fewer degrees of freedom than this.
 _MANY_CLUSTERS, _THIN_AMONG_MANY, _FEW_DF = 25, 0.075, 5
+_DOUBTFUL = 0.075  # a size that even the jackknife leaves
 _EXACT = 1e-8  # what a unit that fits itself has left of its residual
 _NONE = np.empty(0, int)
 
@@ -213,14 +214,20 @@ class Support:
         raised = np.vstack([root, extra])
         return raised, np.flatnonzero(self._errors(raised) > 1.001 * self._errors(root))
 
-    def mend(self, root: Array, inverse: Array, dispersion: float) -> tuple[Array, Repair]:
-        """Return the sandwich's `root` with its thin parts raised, and what was done."""
+    def mend(
+        self, root: Array, inverse: Array, dispersion: float, everywhere: bool
+    ) -> tuple[Array, Repair]:
+        """Return the sandwich's `root` with its thin parts raised, and what was done.
+
+        With `everywhere`, clusters get the jackknife even where they are not thin.
+        """
         before, repair = self._errors(root), Repair()
         if self.clustered:
             thin, sizes, _ = self._by_cluster
-            if thin.any():
-                root, rose = self._raise(root, self._jackknife(inverse, dispersion), thin)
-                doubtful = np.flatnonzero(thin & (sizes > 0.08))
+            if thin.any() or everywhere:
+                jackknife = self._jackknife(inverse, dispersion)
+                root, rose = self._raise(root, jackknife, thin | everywhere)
+                doubtful = np.flatnonzero(thin & (sizes > _DOUBTFUL))
                 repair = Repair(to_jackknife=rose, doubtful=doubtful)
             sizes = sizes * thin
         else:

@@ -108,6 +108,11 @@ class Loss(ABC):
         return self.sample_size
 
     @property
+    def informative_nobs(self) -> float:
+        """The observations that limit how many coefficients a fit can bear."""
+        return self.effective_nobs
+
+    @property
     def bic_nobs(self) -> float:
         """The n of the BIC that results report."""
         return self.effective_nobs
@@ -202,6 +207,11 @@ class Loss(ABC):
         return False
 
     @property
+    def prefers_firth(self) -> bool:
+        """Whether maximum likelihood overstates effects enough to spoil their intervals."""
+        return self.saturates
+
+    @property
     def has_firth(self) -> bool:
         """Whether `firth_scores` exists."""
         return False
@@ -261,6 +271,10 @@ class Loss(ABC):
     def working_weights(self, eta: Array) -> Array:
         """Return each row's share of the information that the model, taken as true, expects."""
         return self.curvature(eta)
+
+    def swept(self, columns: Array, weights: Array) -> Array:
+        """Return `columns` less the weighted means that the loss is blind to."""
+        return columns
 
     def working_rows(self, eta: Array, columns: Array) -> Callable[[Array | slice], Array]:
         """Return a function that gives rows of a least squares design with that information."""

@@ -220,12 +220,27 @@ class CoxLoss(Loss):
             hessian[start:stop, :stop] = panel[: len(part)] @ columns[:stop].T
         return np.tril(hessian) + np.tril(hessian, -1).T
 
+    def working_weights(self, eta: Array) -> Array:
+        """Return each row's share of the expected events."""
+        return np.maximum(self.curvature(eta), 0.0)
+
+    def _means(self, columns: Array, weights: Array) -> tuple[Array, Array]:
+        """Return each row's stratum, and the columns' weighted means by stratum."""
+        strata = np.zeros(len(weights), np.int8) if self.strata is None else self.strata
+        totals = np.maximum(np.bincount(strata, weights), TINY)
+        return strata, np.array(
+            [np.bincount(strata, weights * column) for column in columns]
+        ) / totals
+
+    def swept(self, columns: Array, weights: Array) -> Array:
+        """Return `columns` less their weighted means in each stratum."""
+        strata, means = self._means(columns, weights)
+        return columns - means[:, strata]
+
     def working_rows(self, eta: Array, columns: Array) -> Callable[[Array | slice], Array]:
         """Return those of a Poisson model with an intercept for each stratum."""
-        weights = np.maximum(self.curvature(eta), 0.0)
-        strata = np.zeros(len(eta), np.int8) if self.strata is None else self.strata
-        totals = np.maximum(np.bincount(strata, weights), TINY)
-        means = np.array([np.bincount(strata, weights * column) for column in columns]) / totals
+        weights = self.working_weights(eta)
+        strata, means = self._means(columns, weights)
         return lambda rows: (columns[:, rows] - means[:, strata[rows]]) * np.sqrt(weights[rows])
 
     def score_variance(self, eta: Array, columns: Array) -> Array:

@@ -113,6 +113,18 @@ class GLMLoss(Loss):
         return float(self._all_trials.sum()) if self.counts_trials else self.nobs
 
     @property
+    def informative_nobs(self) -> float:
+        """The observations; of rare outcomes, twice their number."""
+        if self.family == "binomial":
+            share = float(self.shares @ self.y)
+            return 2 * min(share, 1 - share) * self.sample_size
+        return (
+            min(self.nobs, 2 * self._sum(1.0 * (self.y > 0)))
+            if self.separation_level
+            else self.nobs
+        )
+
+    @property
     def bic_nobs(self) -> float:
         """The rows, as in R and statsmodels."""
         return self.nobs

@@ -1,14 +1,14 @@
 """Check the arguments of a fit, and turn names into arrays."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from penreg._messages import choose, listing, suggestion
-from penreg._options import argument_for, flag, number, whole
+from penreg._messages import choose, listing
+from penreg._options import argument_for, flag, number, whole, workers
 from penreg._typing import Array
 from penreg.design import Design
 from penreg.fitting.options import FitOptions
@@ -62,20 +62,6 @@ def read_lams(lam: Any) -> Array | None:
     return values if (values[1:] < values[:-1]).all() else np.unique(values)[::-1].copy()
 
 
-def _columns_named(argument: str, names: Iterable[Any], design: Design) -> Iterator[list[int]]:
-    """Yield the columns of each term or column."""
-    places = {name: j for j, name in enumerate(design.names)}
-    for name in names:
-        name = str(name) if isinstance(name, int | np.integer) else name
-        if not (isinstance(name, str) and (name in design.terms or name in places)):
-            known = list(dict.fromkeys([*design.terms, *design.names]))
-            raise ValueError(
-                f"{argument} names {name!r}, which is no term or column of the model."
-                f"{suggestion(name, known)} The names are {listing(known, 12)}."
-            )
-        yield list(design.terms[name]) if name in design.terms else [places[name]]
-
-
 def _by_column(argument: str, values: Any, design: Design, filler: Any) -> list[Any]:
     """Return one value a column, from a mapping by name or a vector that may skip the intercept."""
     p = len(design.names)
@@ -85,7 +71,7 @@ def _by_column(argument: str, values: Any, design: Design, filler: Any) -> list[
         full = [filler] * p
         # Terms come first, so that one of their columns can differ.
         names = sorted(values, key=set(design.names).__contains__)
-        for name, columns in zip(names, _columns_named(argument, names, design), strict=True):
+        for name, columns in zip(names, design.columns_named(argument, names), strict=True):
             for j in columns:
                 full[j] = values[name]
         return full
@@ -111,9 +97,7 @@ def read_weights(design: Design, unpenalized: Any, penalty_weights: Any) -> Arra
             )
         weights = weights.astype(float)
     if unpenalized is not None:
-        many = isinstance(unpenalized, Iterable) and not isinstance(unpenalized, str)
-        names = unpenalized if many else [unpenalized]
-        for columns in _columns_named("unpenalized", names, design):
+        for columns in design.columns_named("unpenalized", unpenalized):
             weights[columns] = 0.0
     if design.intercept is not None:
         weights[design.intercept] = 0.0
@@ -161,16 +145,13 @@ def read_scale(scale: Any) -> float | str | None:
 
 def read_controls(given: Mapping[str, Any]) -> SolverOptions:
     """Return the solver's settings."""
-    maxiter, tol, n_jobs, progress = map(given.get, ("maxiter", "tol", "n_jobs", "progress"))
-    if n_jobs is not None and whole("n_jobs", n_jobs, -1024) == 0:
-        raise ValueError("n_jobs must not be 0. Use 1 for one worker, or -1 for all cores.")
+    maxiter, tol = given.get("maxiter"), given.get("tol")
     return SolverOptions(
         flag("standardize", given.get("standardize", True)),
         choose("method", given.get("method", "shooting"), ("shooting", "lqa", "lsa")),
         None if maxiter is None else whole("maxiter", maxiter, 1),
         None if tol is None else number("tol", tol, lambda t: 0 < t < 1, "between 0 and 1"),
-        None if n_jobs is None else int(n_jobs),
-        None if progress is None else flag("progress", progress),
+        *workers(given.get("n_jobs"), given.get("progress")),
     )
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 
 from penreg._options import number
 from penreg._typing import Array
-from penreg.inference.wald import critical_value
 from penreg.report import drawing, markup, summary
 from penreg.report.drawing import DARK, GREY
 from penreg.report.record import ColumnNames, FitRecord, PathRecord
@@ -187,9 +186,9 @@ def _row_axes(ax: Any, wanted: int) -> tuple[Any, int]:
     return drawing.axes(ax, 1.1 + 0.22 * max(min(wanted, most), 3)), most
 
 
-def forest(record: FitRecord, df: float | None, ax: Any, exp: bool | None, alpha: float) -> Any:
-    """Draw the selected coefficients with their intervals."""
-    ratios, quantile = record.shows_ratios(exp), critical_value(alpha, df)
+def forest(record: FitRecord, quantile: float, ax: Any, exp: bool | None, alpha: float) -> Any:
+    """Draw the selected coefficients with `quantile` errors to each side."""
+    ratios = record.shows_ratios(exp)
     slopes = record.kept[record.kept != record.labels.intercept]
     ax, most = _row_axes(ax, len(slopes))
     shown = summary.strongest(record, slopes, most, most)

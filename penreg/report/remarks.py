@@ -83,6 +83,28 @@ _DOUBTS = {
         "decides the selection. Pass sampling weights as weights=."
     ),
 }
+_TROUBLES = {
+    "crowded": (
+        "There is no interval for {}: too many columns predict it or the response, for so few rows "
+        "or events. Use fewer candidates, or fewer unpenalized columns."
+    ),
+    "spanned": (
+        "There is no interval for {}: it is constant, or all but a combination of other columns, "
+        "so its own effect cannot be told. Drop one of them, or centre the variables in products."
+    ),
+    "nearly spanned": (
+        "The interval for {} is very wide: it is nearly a combination of other columns. Drop one "
+        "of them, or centre the variables in products."
+    ),
+    "failed": (
+        "There is no interval for {}: the fit beside its controls did not converge, or has no "
+        "errors. Use fewer candidates, or a link without bounds."
+    ),
+    "thin": (
+        "Too few rows or clusters bear on {} for its interval to be trusted. Fit with the default "
+        "cov_type and use_t=True, which allow for part of that."
+    ),
+}
 _ZERO_SCALE = Remark(
     "The robust scale is zero: most rows are fitted exactly. A tiny scale stands in for it, "
     "so the standard errors mean little. Check the response for ties or a copied column.",
@@ -294,6 +316,18 @@ def about_errors(
             "Pass use_t=True.",
             category,
         )
+
+
+def about_debiasing(trouble: Array, names: list[str], takes_all: bool) -> Iterator[Remark]:
+    """Remark on the controls, and on the `trouble` that each column met."""
+    yield Remark(
+        "Rows are plentiful, so each column is adjusted for all others."
+        if takes_all
+        else "Each column is adjusted for those that predict it or the response; see controls."
+    )
+    for name, text in _TROUBLES.items():
+        if len(columns := np.flatnonzero(trouble == name)):
+            yield Remark(text.format(_named(columns, names)), exceptions.InferenceWarning)
 
 
 def _about_criterion(choice: Choice, pilot: Pilot) -> Iterator[Remark]:

@@ -1,6 +1,7 @@
 """What the summaries of a fit and of a bootstrap say."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ MOST_ROWS, FEW_ROWS = 500, 50
 _MOST_DROPPED = 20
 _SELECTION = (
     "The standard errors take the selected model as given, which makes p-values too small. "
-    "bootstrap() gives errors that include the selection."
+    "debias() gives intervals and tests that allow for the selection."
 )
 
 
@@ -90,11 +91,57 @@ def of_bootstrap(
     return Summary([head, NumberTable(header, rows)], notes + record.describe()[2] + record.notes)
 
 
+def of_debiased(
+    record: FitRecord,
+    table: pd.DataFrame,
+    candidates: int,
+    df: float | None,
+    alpha: float,
+    adjusted: bool,
+) -> Summary:
+    """Return the summary of the `table` of debiased estimates."""
+    shown, ratios, notes = (
+        strongest(record, record.kept, 2 * FEW_ROWS, FEW_ROWS),
+        "exp_coef" in table,
+        [],
+    )
+    if len(shown) < len(table):
+        notes.append(
+            f"Shown are the {len(shown)} smallest p-values. summary_frame() has all {len(table):,}."
+        )
+    test, prefix = "z" if df is None else "t", "exp_" * ratios
+    layout: list[tuple[str, str, Callable[[float], str]]]
+    layout = [("coef", "coef", number), ("std err", "std_err", number)]
+    layout += [] if ratios else [(test, "z", _z)]
+    layout += [(f"P>|{test}|", "p_value", _p), ("q", "q_value", _p)]
+    layout += [(str(record.ratio_name), "exp_coef", number)] * ratios
+    layout += [
+        (head, f"{prefix}ci_{end}", number)
+        for head, end in zip(_interval(alpha), ("lower", "upper"), strict=True)
+    ]
+    part = table.iloc[record.kept.searchsorted(shown)]
+    cells = ([form(value) for value in part[key].tolist()] for _, key, form in layout)
+    notes += ['No column was selected. debias("all") tests every candidate.'] * (not len(table))
+    notes += [*record.describe()[2], *record.notes]
+    notes += [f"The intervals are those of the {record.ratio_name}, exp(coef)."] * ratios
+    notes += [] if df is None else [f"Tests and intervals use t with {df:.6g} degrees of freedom."]
+    notes.append(f"q is the false discovery rate among all {candidates:,} candidates.")
+    if adjusted:
+        notes.append("The intervals are widened for having been picked out.")
+    elif 0 < len(table) < candidates:
+        notes.append('Columns picked for being large lean outward; adjust="fcr" allows for that.')
+    left = [*_model(record), *[("Estimates", "Firth")] * record.facts["firth"]]
+    right = [*_rows(record)[:-1], ("Columns tested", f"{len(table):,} of {candidates:,}")]
+    rows = list(zip(part.index, *cells, strict=True))
+    head = FactTable(f"Debiased {record.title}", left, right)
+    return Summary([head, NumberTable([name for name, *_ in layout], rows)], notes)
+
+
 def strongest(record: FitRecord, columns: Array, most: int, few: int) -> Array:
     """Return `columns`; of more than `most`, the `few` with the largest z values, in order."""
     if len(columns) <= most:
         return columns
-    size = np.abs(record.params[columns])
+    size = np.nan_to_num(np.abs(record.params[columns]))
     with np.errstate(all="ignore"):
         z = np.nan_to_num(size / record.errors[columns])
     return np.sort(columns[np.lexsort((-size, -z))[:few]])

@@ -3,6 +3,7 @@
 from penreg.report.tables import Summary
 from penreg.results.bootstrap import Bootstrap
 from penreg.results.compare import Comparison
+from penreg.results.debiased import Debiased
 from penreg.results.path import Path
 from penreg.results.prediction import Prediction
 from penreg.results.regression import GLMResults, RLMResults
@@ -10,6 +11,6 @@ from penreg.results.results import Results
 from penreg.results.survival import CoxResults
 
 __all__ = [
-    "Bootstrap", "Comparison", "CoxResults", "GLMResults", "Path", "Prediction", "RLMResults",
-    "Results", "Summary",
+    "Bootstrap", "Comparison", "CoxResults", "Debiased", "GLMResults", "Path", "Prediction",
+    "RLMResults", "Results", "Summary",
 ]  # fmt: skip

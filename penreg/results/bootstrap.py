@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, Self
 
 import numpy as np
@@ -21,7 +22,14 @@ from penreg.report.tables import Summary
 from penreg.storage import keys
 from penreg.storage.states import State, Storable
 
+IntervalMethod = Literal["percentile", "normal", "bc"]
 _MOST_LOST = 0.25  # a single row or cluster is missing from 37% of resamples
+
+
+def _quantiles(levels: Array, draws: Array) -> Array:
+    """Return the ends of each column's interval, at its own pair of `levels`."""
+    ends = [np.nanquantile(column, pair) for column, pair in zip(draws.T, levels, strict=True)]
+    return np.reshape(ends, (-1, 2)).T
 
 
 @dataclass(eq=False, repr=False)
@@ -139,15 +147,14 @@ class Bootstrap(Storable, stored_as="bootstrap"):
         """The share of the successful replicates that kept each column."""
         return self._record.labels.vector(self._frequency)
 
-    def conf_int(
-        self, method: Literal["percentile", "normal"] = "percentile", alpha: float = 0.05
-    ) -> Table:
+    def conf_int(self, method: IntervalMethod = "percentile", alpha: float = 0.05) -> Table:
         """Return intervals: a row a column, lower then upper.
 
         Parameters
         ----------
-        method : {"percentile", "normal"}
-            Quantiles of the draws, or the estimate plus and minus a multiple of `bse`.
+        method : {"percentile", "normal", "bc"}
+            Quantiles of the draws; the estimate plus and minus a multiple of `bse`; or
+            quantiles corrected for bias, which hold for large logistic effects.
         alpha : float
             The intervals have level ``1 - alpha``.
 
@@ -156,20 +163,30 @@ class Bootstrap(Storable, stored_as="bootstrap"):
         DataFrame or ndarray
         """
         z, labels = critical_value(alpha), self._record.labels
-        if choose("method", method, ("percentile", "normal")) == "normal":
+        how = choose("method", method, ("percentile", "normal", "bc"))
+        if how == "normal":
             bounds = self._record.params[:, None] + np.asarray(self.bse)[:, None] * [-z, z]
         else:
-            ends = alpha / 2, 1 - alpha / 2
-            bounds = self._over_draws(lambda v: np.array([np.nanquantile(v, q, 0) for q in ends])).T
+            shifts = self._shifts() if how == "bc" else np.zeros(len(self._columns))
+            levels = special.ndtr(shifts[:, None] + [-z, z])
+            bounds = self._over_draws(partial(_quantiles, levels)).T
         return pd.DataFrame(bounds, labels.names) if labels.labelled else bounds
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def _shifts(self) -> Array:
+        """Return Efron's correction for bias: twice the normal score of each estimate's rank."""
+        estimates, draws = self._record.params[self._columns], self._values
+        below = (draws < estimates).sum(axis=0) + 0.5 * (draws == estimates).sum(axis=0)
+        return 2 * special.ndtri((below + 0.5) / ((~np.isnan(draws)).sum(axis=0) + 1))
+
+    def summary_frame(
+        self, alpha: float = 0.05, method: IntervalMethod = "percentile"
+    ) -> pd.DataFrame:
         """Return the table of all columns.
 
         Its columns are ``coef``, ``std_err`` (the fit's own), ``boot_std_err``, ``ci_lower``
-        and ``ci_upper`` (percentile, of level ``1 - alpha``) and ``selection_frequency``.
+        and ``ci_upper`` (those of `conf_int`) and ``selection_frequency``.
         """
-        lower, upper = np.asarray(self.conf_int(alpha=alpha)).T
+        lower, upper = np.asarray(self.conf_int(method, alpha)).T
         table = {
             "coef": self._record.params,
             "std_err": self._record.errors,
@@ -180,8 +197,8 @@ class Bootstrap(Storable, stored_as="bootstrap"):
         }
         return pd.DataFrame(table, self._record.labels.names)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Summarize in 80 columns, with percentile intervals of level ``1 - alpha``.
+    def summary(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> Summary:
+        """Summarize in 80 columns, with the intervals of `conf_int`.
 
         Returns
         -------
@@ -198,7 +215,7 @@ class Bootstrap(Storable, stored_as="bootstrap"):
         notes += self._doubts()
         notes.append(
             f"std err is the fit's own ({record.cov_type}), which takes the selected model as "
-            "given. boot err and the percentile intervals count a dropped coefficient as 0."
+            f"given. boot err and the {method} intervals count a dropped coefficient as 0."
         )
         if self.kind != "pairs" and summary.involves_selection(record):
             notes.append(
@@ -207,7 +224,7 @@ class Bootstrap(Storable, stored_as="bootstrap"):
             )
         run = [("Resampling", self.kind), ("Replicates", f"{self.reps:,}")]
         run += [("Failed", f"{self.n_failed:,}"), ("Tuning", "repeated" if self.retune else "held")]
-        return summary.of_bootstrap(record, self.summary_frame(alpha), alpha, run, notes)
+        return summary.of_bootstrap(record, self.summary_frame(alpha, method), alpha, run, notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw how often each column was selected, on `ax` if given, and return the axes."""

@@ -14,6 +14,7 @@ from penreg.report.markup import count, number, statistic
 from penreg.report.record import FitRecord
 from penreg.report.tables import NumberTable, Summary
 from penreg.results.bootstrap import Bootstrap
+from penreg.results.debiased import Debiased
 from penreg.results.results import Results
 from penreg.storage import keys
 from penreg.storage.states import State, Storable
@@ -99,7 +100,9 @@ class Comparison(Storable, Summary, stored_as="comparison"):
             table[f"Chosen {name}"] = [record.shape.get(name, math.nan) for record in records]
         return table | {
             "Observations": [record.nobs for record in records],
-            "Size of model": [summary.size(record) for record in records],
+            "Size of model": [
+                math.nan if "debiased" in r.facts else summary.size(r) for r in records
+            ],
             "Log-likelihood": [record.llf for record in records],
             "BIC": [record.bic for record in records],
         }
@@ -145,8 +148,9 @@ def _cells(entry: ComparedFit, names: list[str]) -> dict[str, list[str]]:
     numbers = entry.numbers()
     rows, cells = numbers.index.get_indexer(names), {}
     kept = np.isin(rows, entry.record.kept)
+    present = kept if "debiased" in entry.record.facts else rows >= 0
     for key in numbers:
-        form, known = "{}" if key == "coef" else "({})", kept if key == "std_err" else rows >= 0
+        form, known = "{}" if key == "coef" else "({})", kept if key == "std_err" else present
         values = numbers[key].to_numpy()[rows].tolist()
         cells[key] = [
             form.format(number(v)) if k else "" for v, k in zip(values, known, strict=True)
@@ -154,14 +158,16 @@ def _cells(entry: ComparedFit, names: list[str]) -> dict[str, list[str]]:
     return cells
 
 
-def compare(fits: Mapping[Any, Results | Bootstrap], *, dropped: bool | None = None) -> Comparison:
+def compare(
+    fits: Mapping[Any, Results | Bootstrap | Debiased], *, dropped: bool | None = None
+) -> Comparison:
     """Set fits side by side: coefficients with their errors, then tuning, size and fit.
 
     Parameters
     ----------
     fits : dict
-        Results by label. A `Bootstrap` stands for its fit, and adds its standard errors.
-        Columns are lined up by name.
+        Results by label. A `Bootstrap` stands for its fit, and adds its standard errors. A
+        `Debiased` gives its tested columns. Columns are lined up by name.
     dropped : bool, optional
         Whether a column that no fit keeps gets a row. By default, up to 30 columns.
 
@@ -187,17 +193,17 @@ def compare(fits: Mapping[Any, Results | Bootstrap], *, dropped: bool | None = N
         raise ValueError("Two of the labels print alike. Give each fit a label of its own.")
     entries = []
     for label, fit in fits.items():
-        if not isinstance(fit, Results | Bootstrap):
+        if not isinstance(fit, Results | Bootstrap | Debiased):
             raise TypeError(
                 f"{label!r} is a {type(fit).__name__}, but compare takes what penreg's fit(), "
-                "fit_subset(), Path.select() and bootstrap() return."
+                "fit_subset(), Path.select(), debias() and bootstrap() return."
             )
         errors = np.asarray(fit.bse) if isinstance(fit, Bootstrap) else None
         entries.append(ComparedFit(str(label), fit._record, errors))
     return Comparison(entries, dropped, _notes(entries, list(fits.values())))
 
 
-def _notes(entries: list[ComparedFit], fits: list[Results | Bootstrap]) -> list[str]:
+def _notes(entries: list[ComparedFit], fits: list[Any]) -> list[str]:
     records, notes = [entry.record for entry in entries], []
     if len({(r.response_name, r.model_name) for r in records}) > 1:
         models = "; ".join(f"{label}: {r.response_name}, {r.model_name}" for label, r, _ in entries)
@@ -215,12 +221,14 @@ def _notes(entries: list[ComparedFit], fits: list[Results | Bootstrap]) -> list[
             notes.append(f"{entry.label}: the bootstrap did not repeat the tuning.")
     kinds = ", ".join(dict.fromkeys(record.cov_type for record in records))
     legend = f"0 marks a dropped column. std err ({kinds}) takes the selected model as given"
+    if any(isinstance(fit, Debiased) for fit in fits):
+        return [*notes, f"{legend}, except for a debiased fit. Its untested columns are blank."]
     if boots := dict.fromkeys(fit.kind for fit in fits if isinstance(fit, Bootstrap)):
         return [*notes, f"{legend}; boot err is from the bootstrap ({', '.join(boots)})."]
-    return [*notes, f"{legend}; pass a fit's bootstrap() for errors that include the selection."]
+    return [*notes, f"{legend}; pass a fit's debias() for errors that allow for the selection."]
 
 
-def _rows_differ(records: list[FitRecord], fits: list[Results | Bootstrap]) -> bool:
+def _rows_differ(records: list[FitRecord], fits: list[Any]) -> bool:
     """Compare the counts of rows, and the rows themselves where the fits hold their data."""
     if len({record.nobs for record in records}) > 1:
         return True

@@ -18,6 +18,20 @@ from penreg.report.record import FitRecord
 _LARGEST_COVARIANCE = 20_000  # columns; the matrix would take 3 GB
 
 
+def term_tests(
+    names: list[str], rows: list[tuple[float, int]], df: float | None
+) -> WaldTestResults:
+    """Tabulate Wald's statistics with their ranks: by chi-square, or with `df` by F."""
+    table = pd.DataFrame(rows, names, ["statistic", "df_constraint"])
+    statistic, rank = table.to_numpy(float).T
+    if df is None:
+        table.insert(1, "pvalue", special.chdtrc(rank, statistic))
+        return WaldTestResults(None, "chi2", None, table=table)
+    table["statistic"], table["df_denom"] = statistic / np.maximum(rank, 1), df
+    table.insert(1, "pvalue", special.fdtrc(rank, df, table["statistic"]))
+    return WaldTestResults(None, "F", None, table=table)
+
+
 class Estimates:
     """The part of the results that statsmodels' users know."""
 
@@ -272,14 +286,7 @@ class Estimates:
                 wald_statistic(self._contrast_root(contrasts), contrasts @ record.params - targets)
             )
         names = [name for name, _ in (*tests, *(extra_constraints or ()))]
-        table = pd.DataFrame(rows, names, ["statistic", "df_constraint"])
-        statistic, rank = table.to_numpy(float).T
-        if not self.use_t:
-            table.insert(1, "pvalue", special.chdtrc(rank, statistic))
-            return WaldTestResults(None, "chi2", None, table=table)
-        table["statistic"], table["df_denom"] = statistic / np.maximum(rank, 1), self._df
-        table.insert(1, "pvalue", special.fdtrc(rank, self._df, table["statistic"]))
-        return WaldTestResults(None, "F", None, table=table)
+        return term_tests(names, rows, self._df)
 
     def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
         """Refuse: selection may have merged levels with the baseline."""

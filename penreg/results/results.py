@@ -12,16 +12,18 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from penreg._messages import choose
-from penreg._options import flag, whole
-from penreg._public import Axes
+from penreg._options import flag, whole, workers
+from penreg._public import Axes, Names
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run, whole_path
 from penreg.inference.bootstrap import KINDS, BootstrapPlan, replicate
+from penreg.inference.wald import critical_value
 from penreg.penalties import Penalty
 from penreg.report import plots, summary
 from penreg.report.tables import Summary
 from penreg.results.bootstrap import Bootstrap
 from penreg.results.data import ModelData
+from penreg.results.debiased import Debiased
 from penreg.results.path import Path
 from penreg.results.prediction import Predictor
 from penreg.storage import archive, keys, states
@@ -40,7 +42,7 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
     """A fitted model. Everything is on the data's own scale.
 
     A dropped coefficient is exactly 0, and has NaN for its standard error.
-    Standard errors take the selected model as given; see `bootstrap`.
+    Standard errors take the selected model as given; see `debias` and `bootstrap`.
 
     Attributes
     ----------
@@ -181,6 +183,54 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
             data, options, run(data.sample(options), options.on_columns(self._record.kept))
         )
 
+    def debias(
+        self, columns: Names = None, *, n_jobs: int | None = None, progress: bool | None = None
+    ) -> Debiased:
+        """Estimate effects with intervals and tests that allow for the selection.
+
+        Each column is refitted without a penalty beside the columns that predict the response
+        or the column itself; where rows are plentiful, beside all. The fit's penalty and tuning
+        decide only which columns are reported by default.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            By default the selected and unpenalized columns. ``"all"`` is every candidate.
+            Or the names of terms or columns, selected or not. The intercept is never tested.
+        n_jobs : int, optional
+            The number of joblib workers.
+        progress : bool, optional
+            Whether to show a bar. By default, at a terminal after 2 seconds.
+
+        Returns
+        -------
+        Debiased
+        """
+        (data, options), record = self._call, self._record
+        candidate = (options.weights < math.inf) & (
+            np.arange(len(record.params)) != data.design.intercept
+        )
+        if columns is None:
+            asked = np.union1d(record.kept, np.flatnonzero(options.weights == 0))
+        elif isinstance(columns, str) and columns == "all":
+            asked = np.flatnonzero(candidate)
+        else:
+            asked = np.unique(
+                np.array(
+                    [j for named in data.design.columns_named("columns", columns) for j in named],
+                    int,
+                )
+            )
+            if not candidate[asked].all():
+                raise ValueError(
+                    f"debias() cannot test {record.labels.listing(asked[~candidate[asked]])}: neither the "
+                    "intercept nor a column with an infinite penalty weight is a candidate. Leave it out."
+                )
+        options = replace(options, use_t=bool(self.use_t))
+        return Debiased.of(
+            data, options, record, asked[candidate[asked]], workers(n_jobs, progress)
+        )
+
     def bootstrap(
         self,
         reps: int = 500,
@@ -227,7 +277,9 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
         fitted = (record.kept, self._eta, record.size, record.dispersion, self._loss.nuisance())
         flags = ("firth" in record.facts, "overdispersed" in record.facts)
         plan = BootstrapPlan(sample, options.serial(), how, *fitted, *flags)
-        return Bootstrap.of(record, how, retune, replicate(plan, reps, seed, n_jobs, progress))
+        return Bootstrap.of(
+            record, how, retune, replicate(plan, reps, seed, *workers(n_jobs, progress))
+        )
 
     def summary(self, exp: bool | None = None, alpha: float = 0.05) -> Summary:
         """Summarize the fit in 80 columns.
@@ -260,7 +312,7 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
         -------
         matplotlib.axes.Axes
         """
-        return plots.forest(self._record, self._df, ax, exp, alpha)
+        return plots.forest(self._record, critical_value(alpha, self._df), ax, exp, alpha)
 
     def save(self, file: File, remove_data: bool = False) -> None:
         """Write the fit to a file that `penreg.load` opens, in this release and later ones.

@@ -45,6 +45,7 @@ PATH = (
 )
 BOOTSTRAP = ("kind", "retune", "reps", "failures")
 BOOTSTRAP_ARRAYS = ("columns", "values", "frequency")
+DEBIASED = ("df", "refits", "origins", "terms")
 # fmt: on
 
 

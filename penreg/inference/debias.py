@@ -1,0 +1,172 @@
+"""Estimate each column's effect by double selection, so that its interval survives the selection.
+
+A column is refitted without a penalty beside its *controls*: the columns that predict the response,
+and those that predict the column itself. Leaving out any other biases it only by the product of
+two small effects (Belloni, Chernozhukov and Hansen 2014).
+"""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from penreg._parallel import run_all
+from penreg._typing import Array
+from penreg.fitting.options import FitOptions
+from penreg.fitting.procedure import run
+from penreg.fitting.search import tune
+from penreg.inference.sandwich import MODEL_BASED, covariance
+from penreg.losses.glm import GLMLoss
+from penreg.penalties import TLP, Lasso
+from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.problem import PenalizedProblem, SolverOptions
+from penreg.solvers.standardized import Sample, StandardizedDesign
+from penreg.solvers.unpenalized import UnpenalizedFitter
+from penreg.tuning import EBIC
+
+V = os.environ.get("V", "")
+_MOST_CONTROLS = 2000  # beyond this, a fit of all columns is slow however many rows there are
+#: A column with less than these shares of its variance to itself gets a warning, and no estimate.
+_NEARLY_SPANNED, _SPANNED = 1e-3, 1e-5
+
+
+class Effect(NamedTuple):
+    """The estimates of one term's columns."""
+
+    columns: Array
+    #: All columns of the refit, the term's own among them.
+    fitted: Array
+    params: Array
+    #: `root.T @ root` is their covariance.
+    root: Array
+    #: What stands in the way of each estimate, or "".
+    trouble: list[str]
+    firth: bool = False
+
+
+class DoubleSelection:
+    """The effects of a sample's columns. Of `options`, the penalty and its tuning play no part."""
+
+    def __init__(self, sample: Sample, options: FitOptions, terms: Array) -> None:
+        """`terms` has a label for each column; those with one label are taken together."""
+        self.sample, self.terms, loss = sample, terms, sample.loss
+        weights = np.where(
+            (options.weights > 0) & (options.weights < math.inf), 1.0, options.weights
+        )
+        cov_type = "sandwich" if options.cov_type in ("fan_li", "cluster") else options.cov_type
+        self.options = FitOptions(
+            TLP(), EBIC("auto"), weights, scale=options.scale, cov_type=cov_type
+        )
+        self.usable = np.flatnonzero(weights < math.inf)
+        plenty = loss.informative_nobs / (3 if loss.is_of_residuals else 5)
+        #: Rows are plentiful, so that every column is a control.
+        self.takes_all = len(self.usable) <= min(plenty, _MOST_CONTROLS)
+        if not self.takes_all:
+            self._select_for_response()
+
+    def _select_for_response(self) -> None:
+        procedure = run(self.sample, self.options)
+        problem, choice = procedure.problem, procedure.choice
+        design, loss = problem.design, problem.loss
+        self._base, self._crowded, self._copies = choice.fit.support, choice.on_guard, design.copies
+        self._base = np.union1d(self._base, np.flatnonzero(self.options.weights == 0))
+        self.sample = replace(self.sample, loss=replace(self.sample.loss, **loss.nuisance()))
+        weights = loss.working_weights(problem.fitter.predict(choice.fit.coef))
+        weights = np.maximum(weights, 1e-9 * weights.sum() * loss.weights / loss.total)
+        columns = loss.swept(design.matrix.block(np.arange(design.p)), weights)
+        # The counts only give these regressions the response's own number of observations.
+        squares = GLMLoss(
+            y=np.zeros(design.n),
+            weights=weights,
+            counts=np.full(design.n, loss.sample_size / design.n),
+        )
+        self._working = StandardizedDesign(
+            Sample(columns.T, design.intercept, squares), problem.weights, None
+        )
+        self._weights = np.where(self._working.usable, problem.weights, math.inf)
+        if "free" not in V:
+            self._weights[self._base[self._weights[self._base] < math.inf]] = 0.0
+
+    def _predictors(self, column: int, term: Array) -> tuple[Array, bool]:
+        """Return the further columns that predict `column`, and whether it needs too many."""
+        design, weights = self._working, self._weights.copy()
+        y, weights[term] = design.matrix.block(np.array([column]))[0], math.inf
+        if not y.any() or not (weights < math.inf).any():
+            return term, False
+        fitter = UnpenalizedFitter(design, replace(design.loss, y=y))
+        problem = PenalizedProblem(fitter, Lasso(), weights, SolverOptions(tol=1e-4))
+        choice = tune(
+            problem,
+            EBIC(0.5) if "half" in V else EBIC(0) if "bic" in V else EBIC("auto"),
+            None,
+            n_lam=40,
+        )
+        return choice.fit.support, choice.on_guard
+
+    def _effect(self, term: Array) -> Effect:
+        found = [self._predictors(column, term) for column in term.tolist()]
+        twins = [j for pair in self._copies if np.isin(pair, term).any() for j in pair]
+        fitted = np.unique(
+            np.concatenate([self._base, term, *(f[0] for f in found), np.array(twins, int)])
+        )
+        most = self.sample.loss.informative_nobs / 2
+        whole = self.usable[np.isin(self.terms[self.usable], self.terms[fitted])]
+        fitted = whole if len(whole) <= most / 2 else fitted
+        if self._crowded or len(fitted) > max(most, 3) or any(crowded for _, crowded in found):
+            return _unknown(term, fitted, "crowded")
+        return self._refit(fitted, [term])[0]
+
+    def _refit(self, fitted: Array, terms: Sequence[Array]) -> list[Effect]:
+        """Fit some columns without a penalty, and return the effects of terms among them."""
+        sample, loss, options = self.sample, self.sample.loss, self.options
+        if len(fitted) < sample.exog.shape[1]:
+            intercept = (
+                None if sample.intercept is None else int(fitted.searchsorted(sample.intercept))
+            )
+            sample = replace(sample, exog=sample.exog[:, fitted], intercept=intercept)
+        firth = loss.prefers_firth and not ("mle" in V and loss.shift_invariant)
+        procedure = run(
+            sample, replace(options, weights=options.weights[fitted], lams=np.zeros(1), firth=firth)
+        )
+        design, fit = procedure.problem.design, procedure.choice.fit
+        clusters = None if options.cov_type in MODEL_BASED else sample.clusters
+        errors, kept = covariance(procedure, options.cov_type, clusters, cautious=True), fit.support
+        if errors.failure or fit.status != CONVERGED:
+            return [_unknown(term, fitted, "failed") for term in terms]
+        own = 1 / np.linalg.inv(design.gram + 1e-13 * np.eye(design.p)).diagonal()
+        trouble = np.full(design.p, "", object)
+        trouble[errors.repair.doubtful], trouble[errors.repair.too_small] = "thin", "thin"
+        trouble[own < _NEARLY_SPANNED], trouble[own < _SPANNED] = "nearly spanned", "spanned"
+        params, root = design.params(fit.coef), np.full((len(errors.root), design.p), np.nan)
+        root[:, kept] = errors.root
+        params[own < _SPANNED], root[:, own < _SPANNED] = np.nan, np.nan
+        places = (fitted.searchsorted(term) for term in terms)
+        return [
+            Effect(fitted[at], fitted, params[at], root[:, at], trouble[at].tolist(), fit.firth)
+            for at in places
+        ]
+
+    def effects(self, columns: Array, n_jobs: int | None, progress: bool | None) -> list[Effect]:
+        """Return the effects of the terms that hold these columns."""
+        labels, usable = self.terms[self.usable], self.usable
+        terms = [usable[labels == label] for label in dict.fromkeys(self.terms[columns].tolist())]
+        if self.takes_all:
+            return self._refit(usable, terms) if terms else []
+        return run_all(self._effect, terms, n_jobs, "debias", progress, "threads")
+
+
+def _unknown(term: Array, fitted: Array, trouble: str) -> Effect:
+    nothing = np.full(len(term), np.nan)
+    return Effect(term, fitted, nothing, nothing[None], [trouble] * len(term))
+
+
+def qvalues(pvalues: Array, candidates: int) -> Array:
+    """Return Benjamini and Hochberg's q-values. A candidate that was not tested has p = 1."""
+    order = np.argsort(pvalues)[: np.count_nonzero(~np.isnan(pvalues))]
+    scaled = pvalues[order] * candidates / np.arange(1, len(order) + 1)
+    found = np.full(len(pvalues), np.nan)
+    found[order] = np.minimum(np.minimum.accumulate(scaled[::-1])[::-1], 1.0)
+    return found
