@@ -8,7 +8,7 @@ from typing import Any
 
 def listing(items: Collection[Any], most: int = 5) -> str:
     """Show the first few items, and count the rest."""
-    shown = ", ".join(_show(item) for item in islice(iter(items), most))
+    shown = ", ".join(_show(item) for item in islice(items, most))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 

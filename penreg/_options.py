@@ -1,4 +1,4 @@
-"""Checks shared by the small option objects of `penalties` and `tuning`."""
+"""Checks of arguments, and the base of the options that `penalties` and `tuning` offer."""
 
 import math
 import re

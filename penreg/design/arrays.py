@@ -117,7 +117,7 @@ def _read_exog(exog: Any) -> tuple[Array, Table | None]:
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     else:
         table = Table(exog)
-        matrix = scanning.from_table(table, table.names)
+        matrix = scanning.from_table(table)
     if matrix.size == 0:
         raise ValueError(f"exog has shape {matrix.shape}, so there is nothing to fit.")
     flags = matrix.flags

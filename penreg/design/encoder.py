@@ -159,9 +159,7 @@ class Encoder:
                     del sources[j]
             _copy_numbers(table, sources, exog)
             return exog, table, table.selection
-        matrix = (
-            scanning.from_array(data) if table is None else scanning.from_table(table, table.names)
-        )
+        matrix = scanning.from_array(data) if table is None else scanning.from_table(table)
         if matrix.ndim == 1:
             matrix = matrix[:, None] if width == 1 else matrix[None, :]
         if matrix.shape[1] != width:

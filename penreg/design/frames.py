@@ -116,7 +116,7 @@ def _apply_subset(table: Table, subset: Any, namespace: Mapping[str, Any]) -> No
         if not (isinstance(value, Labels) and value.kind == "bool"):
             raise ValueError(f"subset={subset!r} must be True or False in each row, as 'x > 0' is.")
         subset = (value.codes == 1) & ~condition.incomplete()
-    table.restrict(select(len(table), table.selection.source_index, subset))
+    table.restrict(select(table.selection, subset))
 
 
 class _Sample:
@@ -231,9 +231,7 @@ class _Sample:
     @cached_property
     def _frequencies(self) -> Array | None:
         """Return how often each row counts, if `freq_weights` are whole numbers."""
-        found = [
-            self._values[i] for i, (_, role) in enumerate(self._roles) if role == "freq_weights"
-        ]
+        found = [value for _, value in self._with_role("freq_weights")]
         weights = found[0] if found else self._vectors.get("freq_weights")
         if weights is None:
             return None

@@ -73,7 +73,8 @@ def check_not_event(value: Value, name: str, code: str | None = None, right: str
         if len(levels) != 2:
             return
         if all(isinstance(v, str) and not text.is_number(v) for v in levels):
-            event += f" == {_likely_event(levels)!r}"
+            likely = next((v for v in levels if text.fold(v) == "case"), max(levels, key=text.fold))
+            event += f" == {likely!r}"
         elif value.kind != "bool" and {str(v).removesuffix(".0") for v in levels} != {"0", "1"}:
             return
         elif value.kind != "bool":
@@ -93,10 +94,6 @@ def check_not_event(value: Value, name: str, code: str | None = None, right: str
         f"event, and no event is given. For follow-up data, {timed}. For matched sets as strata "
         f"(conditional logistic regression), give all rows one time: {matched}"
     )
-
-
-def _likely_event(levels: list[str]) -> str:
-    return next((v for v in levels if text.fold(v) == "case"), max(levels, key=text.fold))
 
 
 def check_survival(time: Array, rows: dict[str, Array], selection: Selection) -> None:

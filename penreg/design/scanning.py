@@ -30,15 +30,16 @@ def from_array(exog: Any) -> Array:
     if cells.dtype.kind in "fiub":
         return cells.astype(float, copy=False)
     table = Table(pd.DataFrame(cells))
-    return from_table(table, table.names).reshape(cells.shape)
+    return from_table(table).reshape(cells.shape)
 
 
-def from_table(table: Table, names: Sequence[str]) -> Array:
-    """Return columns that must all be numbers: a view of the frame where pandas allows."""
+def from_table(table: Table) -> Array:
+    """Return all columns, which must be numbers: a view of the frame where pandas allows."""
+    names = table.names
     table.require(names)
     if table.matrices:
         raise ValueError(f"{listing(list(table.matrices))} of exog must be one column each.")
-    if names is table.names and set(table.dtypes) == {np.dtype(float)}:
+    if set(table.dtypes) == {np.dtype(float)}:
         return table.frame.to_numpy()
     matrix = np.empty((len(table), len(names)), order="F")
     copy_columns(table, {j: name for j, name in enumerate(names) if name in table.numeric}, matrix)

@@ -1,7 +1,7 @@
 """What every penalty offers to the solver."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,6 +10,8 @@ import numpy as np
 from penreg._options import Named, number
 from penreg._typing import Array
 from penreg.penalties import kernels
+
+Shape = float | Sequence[float]
 
 
 class Form(NamedTuple):

@@ -1,16 +1,13 @@
 """Concave penalties, which leave large coefficients nearly or wholly unshrunk."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
 
 from penreg._typing import Array
-from penreg.penalties.base import Form, Penalty
+from penreg.penalties.base import Form, Penalty, Shape
 from penreg.penalties.kernels import CLIPPED, FOLDED, POWER, TRUNCATED
-
-Shape = float | Sequence[float]
 
 
 @dataclass(frozen=True)

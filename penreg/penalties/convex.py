@@ -8,9 +8,7 @@ import numpy as np
 
 from penreg._messages import choose
 from penreg._typing import Array
-from penreg.penalties.base import Penalty
-
-Shape = float | Sequence[float]
+from penreg.penalties.base import Penalty, Shape
 
 
 @dataclass(frozen=True)

@@ -126,14 +126,13 @@ class NumberTable(_Table):
         body: Sequence[Sequence[str]],
         groups: Sequence[tuple[str, int]] = (),
         foot: Sequence[Sequence[str]] = (),
-        title: str = "",
     ) -> None:
         sizes = [size for _, size in groups] or [1] * len(header)
         edges = list(accumulate(sizes, initial=1))
         self._groups = list(map(range, edges, edges[1:]))
         self._n_top, self._n_foot = int(bool(groups)), len(foot)
         top = [self._spread(["", *(label for label, _ in groups)])] if groups else []
-        super().__init__([*top, ["", *header], *body, *map(self._spread, foot)], title)
+        super().__init__([*top, ["", *header], *body, *map(self._spread, foot)], title="")
 
     def _is_name(self, rows: list[list[str]], i: int, j: int) -> bool:
         return j == 0 or i < self._n_top
@@ -168,7 +167,7 @@ class NumberTable(_Table):
             if panels[-1] and least + sum(widths[panels[-1][0].start : group.stop]) > WIDTH:
                 panels.append([])
             panels[-1].append(group)
-        texts = [self._panel(panel, list(widths), longest, (top, middle, foot)) for panel in panels]
+        texts = [self._panel(panel, widths, longest, (top, middle, foot)) for panel in panels]
         room = len(texts[0][0])
         return "\n".join([*self._title_lines(room), "\n\n".join(map("\n".join, texts))])
 

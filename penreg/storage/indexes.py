@@ -62,8 +62,10 @@ def _index(state: dict[str, Any]) -> pd.Index:
             return pd.Index(pd.arrays.PeriodArray(state["ticks"], dtype=dtype))
         case "time":
             index = pd.Index(state["ticks"].view(state["dtype"]))
-            if state["zone"] is not None:
-                index = index.tz_localize("UTC").tz_convert(_unpack_zone(state["zone"]))
+            if (zone := state["zone"]) is not None:
+                if not isinstance(zone, str):
+                    zone = datetime.timezone(datetime.timedelta(seconds=zone))
+                index = index.tz_localize("UTC").tz_convert(zone)
             with contextlib.suppress(ValueError):  # pandas renames its frequencies at times
                 index = type(index)(index, freq=state["freq"])
             return index
@@ -86,10 +88,6 @@ def _pack_zone(zone: Any) -> str | float | None:
     path = getattr(zone, "_filename", "").partition("zoneinfo/")[2]
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or path
     return name or (zone.utcoffset(None) or datetime.timedelta()).total_seconds()
-
-
-def _unpack_zone(zone: str | float) -> Any:
-    return zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
 
 
 _PARSERS: dict[str, Callable[[str], Any]] = {

@@ -175,22 +175,21 @@ class Specification:
     def _check_terms(self) -> None:
         if not self.terms and (self._survival or not self.intercept):
             raise ValueError("The formula leaves no column to fit. Add a term on its right side.")
-        for response in self.response:
-            if len(self.response) == 1 and response.bare and (response.code,) in self.terms:
-                raise ValueError(
-                    f"The response {response.code!r} is also a term. Remove it from the right side."
-                )
+        table, response = self._table, self.response[0]
+        if len(self.response) == 1 and response.bare and (response.code,) in self.terms:
+            raise ValueError(
+                f"The response {response.code!r} is also a term. Remove it from the right side."
+            )
         swept = [name for name in self._dot if name in self.swept]
-        self._table.require(swept)
+        table.require(swept)
         # An empty one comes from a separator at the end of each line, and has its own error.
         unnamed = filter(_ROW_NUMBERS.fullmatch, swept)
-        if numbers := [name for name in unnamed if not is_missing(self._table.read(name)).all()]:
+        if numbers := [name for name in unnamed if not is_missing(table.read(name)).all()]:
             warn(
                 f"'.' includes {listing(numbers)}, which looks like a saved row index. Read the "
                 f'file with index_col=0, or add "- Q({numbers[0]!r})" to the formula.',
                 DataWarning,
             )
-        table = self._table
         copies = [
             n for n in swept if n[-2:] == ".1" and n[:-2] in table and n[:-1] + "2" not in table
         ]

@@ -1,6 +1,6 @@
 """Track which of the caller's rows are in play, and line other vectors up with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -127,13 +127,12 @@ def as_vector(what: str, values: Any) -> Any:
     return array
 
 
-def select(total: int, index: pd.Index | None, subset: Any) -> Selection:
-    """Apply `subset`: a boolean mask, row labels, or a slice of labels."""
-    everything = Selection(total, index)
+def select(everything: Selection, subset: Any) -> Selection:
+    """Apply `subset` to all rows: a boolean mask, row labels, or a slice of labels."""
     labels = everything.index
     if isinstance(subset, slice):
         within = labels.slice_indexer(subset.start, subset.stop, subset.step)
-        return Selection(total, index, np.arange(total)[within])
+        return replace(everything, positions=np.arange(everything.total)[within])
     wanted = subset if isinstance(subset, pd.MultiIndex) else as_vector("subset", subset)
     if pd.api.types.infer_dtype(wanted, skipna=True) == "boolean":
         mask = everything.align("subset", subset)
@@ -149,4 +148,4 @@ def select(total: int, index: pd.Index | None, subset: Any) -> Selection:
             "subset was read as row labels, but it or the data's index repeats some. Pass a "
             "boolean mask instead (for 0/1 flags, use .astype(bool))."
         )
-    return Selection(total, index, labels.get_indexer(wanted))
+    return replace(everything, positions=labels.get_indexer(wanted))

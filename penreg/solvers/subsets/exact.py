@@ -31,7 +31,7 @@ class _Branch(NamedTuple):
 
 
 def exact_search(ranking: BestBySize) -> Iterator[None]:
-    """Fill the archive with the best subsets. Yields now and then, for a progress bar."""
+    """Fill `ranking` with the best subsets. Yields now and then, for a progress bar."""
     space = ranking.space
     if len(space) > _FEW:
         yield from swap_search(ranking)

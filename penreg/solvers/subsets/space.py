@@ -107,10 +107,6 @@ class SubsetSpace:
         """Return a subset as a solution, which has no lam."""
         return Solution(self.spread(subset), subset.loss, lam=math.nan, free=subset.columns)
 
-    def predict(self, subset: Subset) -> Array:
-        """Return the linear predictor."""
-        return subset.coef @ self.data(subset.columns)
-
     def fit(self, units: frozenset[int], start: Array | None = None) -> Subset:
         """Fit `units`. `start` has a coefficient for every column."""
         if not units:

@@ -61,7 +61,7 @@ class Nodes(NamedTuple):
 
 
 def search_squares(ranking: BestBySize, roots: list[Nodes]) -> Iterator[None]:
-    """Offer the archive all that it could use below `roots`. Yields after each batch."""
+    """Offer `ranking` all that it could use below `roots`. Yields after each batch."""
     widths = sorted({root.coef.shape[1] for root in roots})
     stack = [Nodes.join([r for r in roots if r.coef.shape[1] == width]) for width in widths]
     while stack:

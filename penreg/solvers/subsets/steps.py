@@ -93,7 +93,7 @@ class Walk:
     def by_size(
         self, ranking: BestBySize, start: Subset, adding: bool, both: bool
     ) -> Iterator[Subset]:
-        """Walk to the end in one direction, and offer each subset to the archive.
+        """Walk to the end in one direction, and offer each subset to `ranking`.
 
         With `both`, step back whenever that gives the best subset of its size so far.
         """

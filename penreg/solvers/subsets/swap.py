@@ -13,7 +13,7 @@ _WINDOW, _CHEAP = 3, 20
 
 
 def swap_search(ranking: BestBySize) -> Iterator[None]:
-    """Improve the archive until no add, drop or swap from one of its subsets improves another.
+    """Improve `ranking` until no add, drop or swap from one of its subsets improves another.
 
     Yields after each subset, for a progress bar.
     """
