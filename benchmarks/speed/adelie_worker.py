@@ -8,12 +8,13 @@ import adelie
 import numpy as np
 
 
-def path(family, x, y, status, lams):
+def path(family, x, y, status, strata, lams):
     centres, scales = x.mean(axis=0), x.std(axis=0)
     standardized = x - centres
     standardized /= scales
     if family == "cox":
-        loss = adelie.glm.cox(np.zeros(len(y)), y, status, tie_method="breslow")
+        strata = strata.astype(int) if strata.any() else None
+        loss = adelie.glm.cox(np.zeros(len(y)), y, status, strata=strata, tie_method="efron")
     else:
         loss = getattr(adelie.glm, family)(y)
     options = {"early_exit": False, "progress_bar": False, "n_threads": 1}
@@ -26,8 +27,8 @@ def main(folder):
         command, *words = line.split()
         start = time.perf_counter()
         if command == "load":
-            x, y, status, lams = (np.fromfile(folder / n) for n in ("x", "y", "status", "lams"))
-            data = words[0], x.reshape(-1, len(y)).T, y, status, lams
+            x, y, *rest = (np.fromfile(folder / n) for n in ("x", "y", "status", "strata", "lams"))
+            data = words[0], x.reshape(-1, len(y)).T, y, *rest
         elif command == "path":
             state, centres, scales = path(*data)
         else:

@@ -5,6 +5,7 @@ read <- function(name) {
   file <- file.path(folder, name)
   readBin(file, "double", file.size(file) / 8)
 }
+control <- list(maxit = 1e7)
 input <- file("stdin", "r")
 while (length(line <- readLines(input, 1))) {
   words <- strsplit(line, " ")[[1]]
@@ -13,15 +14,21 @@ while (length(line <- readLines(input, 1))) {
     y <- read("y")
     x <- matrix(read("x"), length(y))
     lams <- read("lams")
-    if (family == "cox") y <- cbind(time = y, status = read("status"))
+    folds <- read("folds")
+    if (family == "cox") {
+      y <- survival::Surv(y, read("status"))
+      if (any(read("strata") > 0)) y <- stratifySurv(y, read("strata"))
+    }
+    invisible(gc())
   }
-  if (words[1] == "load") invisible(gc())
   start <- Sys.time()
   if (words[1] == "path") {
-    fit <- glmnet(x, y, family, lambda = lams, thresh = as.numeric(words[2]), maxit = 1e7)
+    fit <- glmnet(x, y, family, lambda = lams, cox.ties = "efron", control = control)
   } else if (words[1] == "cv") {
-    set.seed(0)
-    cv.glmnet(x, y, family = family, lambda = lams, nfolds = 10)
+    fit <- cv.glmnet(
+      x, y,
+      family = family, lambda = lams, foldid = folds, cox.ties = "efron", control = control
+    )$glmnet.fit
   } else if (words[1] == "save") {
     params <- rbind(if (family == "cox") 0 else fit$a0, as.matrix(fit$beta))
     writeBin(as.vector(params), file.path(folder, "params"))

@@ -1,24 +1,24 @@
-"""What formulas, imports and compilation cost, and how time and memory grow."""
+"""What formulas, imports, compilation and workers cost."""
 
 import os
 import subprocess
 import sys
 import tempfile
-import time
-import tracemalloc
-import warnings
 from functools import partial
 
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from joblib.externals.loky import get_reusable_executor
 
 import penreg
-from benchmarks.speed.cells import FAMILIES, Cell
-from benchmarks.speed.peers import environment
-from benchmarks.speed.timing import header, medians, row, timed
-from penreg.exceptions import BootstrapWarning
+from benchmarks.speed.cells import wanted
+from benchmarks.speed.install import environment
+from benchmarks.speed.simulated import Simulated
+from benchmarks.speed.tables import Ratio, Table
+from benchmarks.speed.timing import medians, timed
 
+REPLICATES = 2_000
 FORMULA = "low ~ age + lwt + race + smoke + ptl + ht + ui + ftv"
 READ = "import sys, pandas; births = pandas.read_csv(sys.argv[1])"
 PENREG = f"import penreg; {READ}; penreg.PenalizedGLM.from_formula({FORMULA!r}, births).fit()"
@@ -37,72 +37,73 @@ def _first_call(python, setup, call, *arguments):
         return float(subprocess.check_output([python, "-c", code, *arguments], env=env))
 
 
-def overhead(runs):
-    header("Formulas, start-up and compilation", "Task", "penreg", "Beside", "That takes", "Ratio")
+def _births():
+    return penreg.PenalizedGLM.from_formula(FORMULA, penreg.datasets.load("birthwt"))
 
-    def show(task, beside, seconds):
-        own, other = seconds.values()
-        row(task, own, beside, other, f"{own / other:.2f}")
 
-    births = penreg.datasets.load("birthwt")
+def _summary(runs):
+    births, family = penreg.datasets.load("birthwt"), sm.families.Binomial()
     own = timed(lambda: str(penreg.PenalizedGLM.from_formula(FORMULA, births).fit().summary()))
-    other = timed(
-        lambda: str(smf.glm(FORMULA, births, family=sm.families.Binomial()).fit().summary())
-    )
-    show(
-        "birthwt: formula, tuned TLP, summary", "one statsmodels GLM", medians(runs, a=own, b=other)
-    )
+    other = timed(lambda: str(smf.glm(FORMULA, births, family=family).fit().summary()))
+    return _births().fit(), medians(runs, a=own, b=other)
 
-    for family in ("gaussian", "binomial"):
-        cell = Cell(family, 500, 10_000)
-        frame = pd.DataFrame(cell.x).add_prefix("x").copy().assign(y=cell.y)
-        own = timed(lambda frame=frame: penreg.PenalizedGLM.from_formula("y ~ .", frame).fit())
-        other = timed(lambda cell=cell: cell.model().fit())
-        show(f"`y ~ .`, {cell.label}", "the same from arrays", medians(runs, a=own, b=other))
 
-    res = penreg.PenalizedGLM.from_formula(FORMULA, births).fit()
-    warnings.simplefilter("ignore", BootstrapWarning)  # a few replicates separate
-    two, one = (timed(partial(res.bootstrap, 2000, n_jobs=n)) for n in (2, 1))
-    show("birthwt: 2,000 replicates, `n_jobs=2`", "one worker", medians(1, a=two, b=one))
+def _formula(family, runs):
+    cell = Simulated(family, 500, 10_000).cell()
+    frame = pd.DataFrame(cell.x).add_prefix("x").copy().assign(y=cell.y)
+    own = timed(lambda: penreg.PenalizedGLM.from_formula("y ~ .", frame).fit())
+    return cell.model().fit(), medians(runs, a=own, b=timed(lambda: cell.model().fit()))
 
+
+def _bootstrap(runs, cold):
+    res = _births().fit()
+    two, one = (timed(partial(res.bootstrap, REPLICATES, n_jobs=n)) for n in (2, 1))
+
+    def restarted():
+        get_reusable_executor(reuse=True).shutdown()
+        return two()
+
+    res.bootstrap(100, n_jobs=1)
+    two()  # in full, so that both workers have loaded the solver
+    return res, medians(runs, a=restarted if cold else two, b=one)
+
+
+def _new_process(runs, cached):
     with tempfile.TemporaryDirectory() as folder:
-        births.to_csv(file := os.path.join(folder, "births.csv"), index=False)
-
-        def process(code):
-            return timed(lambda: subprocess.run([sys.executable, "-c", code, file], check=True))
-
-        seconds = medians(runs, a=process(PENREG), b=process(STATSMODELS))
-        show("New process: import, fit birthwt", "statsmodels", seconds)
-        skglm = environment("skglm", "skglm")
-        seconds = medians(
-            runs,
-            a=lambda: _first_call(sys.executable, *PENREG.rsplit("; ", 1), file),
-            b=lambda: _first_call(skglm, SKGLM, "skglm.Lasso(0.1).fit(x, x[:, 0])"),
-        )
-        show("First fit after an install", "skglm's first fit", seconds)
+        file = os.path.join(folder, "births.csv")
+        penreg.datasets.load("birthwt").to_csv(file, index=False)
+        if cached:
+            own, other = (
+                timed(partial(subprocess.run, [sys.executable, "-c", code, file], check=True))
+                for code in (PENREG, STATSMODELS)
+            )
+        else:
+            own = partial(_first_call, sys.executable, *PENREG.rsplit("; ", 1), file)
+            skglm = environment("skglm", "skglm")
+            other = partial(_first_call, skglm, SKGLM, "skglm.Lasso(0.1).fit(x, x[:, 0])")
+        return _births().fit(), medians(runs, a=own, b=other)
 
 
-def _peak(cell):
-    """Return the peak memory of a default fit with its summary, over the size of the design."""
-    tracemalloc.start()
-    str(cell.model().fit().summary())
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / cell.design.nbytes
+BOOTSTRAP = f"birthwt: bootstrap of {REPLICATES:,}, two workers"
+OWN_TASKS = [
+    ("`y ~ .`, gaussian 500 x 10,000", "the same from arrays", partial(_formula, "gaussian")),
+    ("`y ~ .`, binomial 500 x 10,000", "the same from arrays", partial(_formula, "binomial")),
+    (f"{BOOTSTRAP}, warm", "one worker", partial(_bootstrap, cold=False)),
+    (f"{BOOTSTRAP}, cold", "one worker", partial(_bootstrap, cold=True)),
+]
+PEER_TASKS = [
+    ("birthwt: formula, tuned TLP, summary", "one statsmodels GLM", _summary),
+    ("New process: import, fit birthwt", "statsmodels", partial(_new_process, cached=True)),
+    ("First fit after an install", "skglm's first fit", partial(_new_process, cached=False)),
+]
 
 
-def growth(runs):
-    names = ("100,000 rows", "1,000,000 rows", "Time ratio", "Peak memory / design, each")
-    header("Default tuned fits on 100 columns", "Family", *names)
-    for family in FAMILIES:
-        small, large = Cell(family, 100_000, 100), Cell(family, 1_000_000, 100)
-        fits = [timed(lambda cell=cell: cell.model().fit()) for cell in (small, large)]
-        short, long = medians(min(runs, 3), a=fits[0], b=fits[1]).values()
-        peaks = f"{_peak(small):.2f}, {_peak(large):.2f}"  # once warm: loading code takes memory
-        row(family, short, long, f"{long / short:.1f}", peaks)
-    header("Default tuned fits at 500 x 100,000", "Family", "Seconds", "Peak memory / design")
-    for family in FAMILIES:
-        cell = Cell(family, 500, 100_000)
-        start = time.perf_counter()
-        cell.model().fit()
-        row(family, time.perf_counter() - start, f"{_peak(cell):.2f}")
+def overhead(options):
+    names = ("penreg", "Unconverged", "Beside", "That takes", "Times faster")
+    table = Table("Formulas, workers, start-up and compilation", "Task", *names)
+    for label, beside, task in OWN_TASKS + ([] if options.alone else PEER_TASKS):
+        if wanted(label, options):
+            res, seconds = task(options.runs)
+            own, other = seconds.values()
+            table.row(label, own, int(not res.converged), beside, other, Ratio(other / own))
+    table.end()

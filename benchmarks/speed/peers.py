@@ -1,76 +1,125 @@
-"""Set up the other programs, and keep each warm in a process of its own."""
+"""Keep glmnet and adelie warm in processes of their own, and time them in turn with penreg."""
 
-import shutil
+import json
 import subprocess
-import sys
-import venv
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.speed.install import PEERS, environment, glmnet_rscript
+from benchmarks.speed.tables import Ratio
+from benchmarks.speed.timing import medians
+
 HERE = Path(__file__).parent
+LAST = PEERS / "times.json"
+LIMIT = 30.0  # seconds
 
 
-def environment(name, *requirements):
-    """Return the Python of a virtual environment with these packages, made on first use."""
-    folder = HERE.parent / ".peers" / name
-    python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
-    if not (folder / "ready").exists():
-        print(f"Installing {name} in {folder}", file=sys.stderr)
-        venv.create(folder, with_pip=True, clear=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", *requirements], check=True)
-        (folder / "ready").touch()
-    return python
+class Outcome(NamedTuple):
+    seconds: float | None = None
+    kkt: str = ""
+    trouble: str = ""
+
+    def __str__(self):
+        seconds = f"{self.seconds:.3g}" if self.seconds else ""
+        return ", ".join(filter(None, (seconds, self.trouble)))
 
 
-def rscript():
-    """Return Rscript, once glmnet is there; on Debian, root gets it from apt."""
-    probe = ["Rscript", "-e", "library(glmnet)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        install = "apt-get update -qq && apt-get install -y --no-install-recommends r-cran-glmnet"
-        if subprocess.run(install, shell=True, stdout=sys.stderr).returncode:
-            sys.exit("The benchmark needs R with glmnet: install r-cran-glmnet, or use CRAN.")
-    return "Rscript"
+def times_faster(seconds, *outcomes):
+    """Against the faster peer that finished. If none did, it is a lower bound."""
+    if finished := [o.seconds for o in outcomes if o.seconds and not o.trouble]:
+        return Ratio(min(finished) / seconds)
+    stopped = [o.seconds for o in outcomes if o.seconds]
+    return Ratio(min(stopped) / seconds, "over ") if stopped else ""
 
 
-class Peer:
-    """A worker that reads its data from `folder`."""
+class Worker:
+    """A peer that reads its data from `folder`. If it dies, the next cell starts it anew."""
 
-    def __init__(self, command, folder):
-        self.folder = Path(folder)
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self.process = subprocess.Popen([*command, folder], text=True, **pipes)
+    def __init__(self, name, folder):
+        self.name, self.folder, self.process, self.trouble = name, folder, None, ""
 
-    @classmethod
-    def glmnet(cls, folder):
-        return cls([rscript(), HERE / "glmnet_worker.R"], folder)
-
-    @classmethod
-    def adelie(cls, folder):
-        return cls([environment("adelie", "adelie", "numpy<2"), HERE / "adelie_worker.py"], folder)
+    def load(self, family):
+        if self.process is None:
+            if self.name == "glmnet":
+                command = [glmnet_rscript(), HERE / "glmnet_worker.R"]
+            else:
+                command = [environment("adelie", "adelie", "numpy<2"), HERE / "adelie_worker.py"]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            self.process = subprocess.Popen([*command, self.folder], text=True, **pipes)
+        self.trouble = ""
+        self.ask(f"load {family}")
 
     def ask(self, command):
-        print(command, file=self.process.stdin, flush=True)
-        return float(self.process.stdout.readline())
+        if self.trouble:
+            return LIMIT
+        with ThreadPoolExecutor(1) as reader:
+            try:
+                print(command, file=self.process.stdin, flush=True)
+                return float(reader.submit(self.process.stdout.readline).result(LIMIT))
+            except BaseException as error:
+                self.close()  # which frees the reader
+                if not isinstance(error, OSError | ValueError):
+                    raise
+                self.trouble = "stopped" if isinstance(error, TimeoutError) else "failed"
+                return LIMIT
 
-    def load(self, cell):
-        for name, values in {
-            "x": cell.x.T,
-            "y": cell.y,
-            "status": cell.status,
-            "lams": cell.lams,
-        }.items():
-            np.ascontiguousarray(values).tofile(self.folder / name)
-        self.ask(f"load {cell.family}")
-
-    def worst_kkt(self, cell):
-        """Of the last path."""
+    def outcome(self, cell, seconds):
+        """Of the last path; after cross-validation, that of all the rows."""
         self.ask("save")
-        return cell.worst_kkt(np.fromfile(self.folder / "params").reshape(-1, cell.p + 1))
+        if self.trouble:
+            return Outcome(LIMIT if self.trouble == "stopped" else None, "", self.trouble)
+        params = np.fromfile(self.folder / "params").reshape(-1, cell.p + 1)
+        if not len(params):
+            return Outcome(trouble="failed")
+        short = f"{len(params)} fits" if len(params) < len(cell.lams) else ""
+        return Outcome(seconds, f"{cell.worst_kkt(params):.0e}", short)
+
+    def close(self):
+        if self.process is not None:
+            self.process.kill()
+            self.process.wait()
+            with suppress(OSError):
+                self.process.stdin.close()
+            self.process = None
+
+
+class Peers:
+    """The named peers, doing one task: "path" or "cv". With `--alone`, their last outcomes."""
+
+    def __init__(self, options, task, *names):
+        self.options, self.task = options, task
+        self.temporary = tempfile.TemporaryDirectory()
+        self.folder = Path(self.temporary.name)
+        self.workers = {name: Worker(name, self.folder) for name in names}
+
+    def race(self, cell, **own):
+        """Return the seconds of each of `own`, and then each peer's outcome."""
+        last = json.loads(LAST.read_text()) if LAST.exists() else {}
+        keys = {name: f"{name} {self.task}: {cell.label}" for name in self.workers}
+        if self.options.alone:
+            seconds = medians(self.options.runs, **own)
+        else:
+            for name in ("x", "y", "status", "strata", "lams", "folds"):
+                np.ascontiguousarray(getattr(cell, name).T, float).tofile(self.folder / name)
+            for worker in self.workers.values():
+                worker.load(cell.family)
+            theirs = {name: partial(w.ask, self.task) for name, w in self.workers.items()}
+            seconds = medians(self.options.runs, **own, **theirs)
+            last |= {keys[n]: w.outcome(cell, seconds[n]) for n, w in self.workers.items()}
+            PEERS.mkdir(exist_ok=True)
+            LAST.write_text(json.dumps(last))
+        return *(seconds[name] for name in own), *(Outcome(*last.get(k, ())) for k in keys.values())
 
     def __enter__(self):
         return self
 
     def __exit__(self, *error):
-        self.process.stdin.close()
-        self.process.wait()
+        for worker in self.workers.values():
+            worker.close()
+        self.temporary.cleanup()
