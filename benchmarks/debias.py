@@ -4,6 +4,7 @@ python -m benchmarks.debias [--reps 500] [--only TEXT] [--peer]
 """
 
 import argparse
+import re
 import time
 import warnings
 import zlib
@@ -44,7 +45,7 @@ class Design:
 
     @cached_property
     def _table(self):
-        table = real.load(self.columns).x
+        table = real.load(self.columns).X
         table = table[:, table.std(axis=0) > 0]
         return table[:, np.random.default_rng(0).permutation(table.shape[1])[: self.p]]
 
@@ -92,11 +93,12 @@ DESIGNS = [
     Design("gaussian", 200, 300, "common factor", 8),
     Design("gaussian", 150, 100, "AR", 3, "heteroskedastic"),
     Design("gaussian", 250, 100, "AR", 4, "clustered"),
-    Design("gaussian", 120, 50, "digits", 3),
+    Design("gaussian", 150, 100, "alzheimer", 3),
     Design("binomial", 200, 8, "AR", 7),
     Design("binomial", 300, 200, "AR", 3),
     Design("binomial", 300, 100, "common factor", 6),
     Design("binomial", 300, 20, "AR", 3, "clustered"),
+    Design("binomial", 300, 30, "breast_cancer", 3),
     Design("poisson", 200, 200, "AR", 3),
     Design("negative_binomial", 200, 20, "common factor", 3),
     Design("gamma", 200, 60, "AR", 3),
@@ -149,7 +151,7 @@ def measure(design, reps):
         mean["fdp"],
         mean["power"],
     ]
-    return [f"{100 * share:.1f}" for share in shares]
+    return [*(f"{100 * share:.1f}" for share in shares), f"{mean['length']:.2f}"]
 
 
 def debiased_lasso(x, y):
@@ -177,7 +179,7 @@ def beside_peer(design, reps):
         ways = (
             lambda: model.fit().debias(names).conf_int().loc[names].to_numpy(),
             lambda: debiased_lasso(x, y),
-        )  # noqa: B023
+        )
         for row, way in zip(rows, ways, strict=True):
             start, bounds = time.process_time(), way()
             row.append(
@@ -197,18 +199,30 @@ def beside_peer(design, reps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=500)
-    parser.add_argument("--only", default="", help="designs whose label holds this text")
+    parser.add_argument("--only", default="", help="designs whose label matches this pattern")
     parser.add_argument(
         "--peer", action="store_true", help="the linear designs, beside the debiased lasso"
     )
     options = parser.parse_args()
     warnings.simplefilter("ignore", penreg.exceptions.PenregWarning)
-    heads = ["Coverage", "Worst", "None", "summary()", "Picked", "With fcr", "FDR", "Power"]
+    heads = [
+        "Coverage",
+        "Worst",
+        "None",
+        "summary()",
+        "Picked",
+        "With fcr",
+        "FDR",
+        "Power",
+        "Length",
+    ]
     if options.peer:
         heads = ["Coverage", "Worst", "Length", "Seconds"] * 2
     print("| Design |", " | ".join(heads), "|\n| --- |" + " --: |" * len(heads))
     for design in DESIGNS:
-        if options.only in design.label and (design.family == "gaussian" or not options.peer):
+        if re.search(options.only, design.label) and (
+            design.family == "gaussian" or not options.peer
+        ):
             cells = (beside_peer if options.peer else measure)(design, options.reps)
             print("|", " | ".join([design.label, *cells]), "|", flush=True)
 

@@ -62,6 +62,13 @@ class FitOptions:
             self.penalty, BIC(), weights, np.zeros(1), controls=controls, **kept_alike
         )
 
+    def selects_like(self, other: "FitOptions") -> bool:
+        """Whether these options give the same fit as `other`, whatever its errors."""
+        ours, theirs = (vars(each.serial()) for each in (self, other))
+        names = ours.keys() - {"cov_type", "clusters", "use_t", "rule"}
+        same_rule = type(self.rule) is type(other.rule) and repr(self.rule) == repr(other.rule)
+        return same_rule and all(np.array_equal(ours[name], theirs[name]) for name in names)
+
     def serial(self) -> "FitOptions":
         """Return the options for a fold or a replicate, which is one of many."""
         return replace(self, controls=self.controls._replace(n_jobs=1, progress=False))

@@ -6,18 +6,17 @@ two small effects (Belloni, Chernozhukov and Hansen 2014).
 """
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from penreg._parallel import run_all
 from penreg._typing import Array
 from penreg.fitting.options import FitOptions
-from penreg.fitting.procedure import run
-from penreg.fitting.search import tune
+from penreg.fitting.procedure import Procedure, run
 from penreg.inference.sandwich import MODEL_BASED, covariance
 from penreg.losses.glm import GLMLoss
 from penreg.penalties import TLP, Lasso
@@ -27,7 +26,7 @@ from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.solvers.unpenalized import UnpenalizedFitter
 from penreg.tuning import EBIC
 
-V = os.environ.get("V", "")
+_BY_CHANCE = 3  # unrelated columns that may become controls of one column
 _MOST_CONTROLS = 2000  # beyond this, a fit of all columns is slow however many rows there are
 #: A column with less than these shares of its variance to itself gets a warning, and no estimate.
 _NEARLY_SPANNED, _SPANNED = 1e-3, 1e-5
@@ -50,8 +49,10 @@ class Effect(NamedTuple):
 class DoubleSelection:
     """The effects of a sample's columns. Of `options`, the penalty and its tuning play no part."""
 
-    def __init__(self, sample: Sample, options: FitOptions, terms: Array) -> None:
-        """`terms` has a label for each column; those with one label are taken together."""
+    def __init__(
+        self, sample: Sample, options: FitOptions, terms: Array, done: Procedure | None
+    ) -> None:
+        """Columns with one label in `terms` are taken together. `done` saves fitting again."""
         self.sample, self.terms, loss = sample, terms, sample.loss
         weights = np.where(
             (options.weights > 0) & (options.weights < math.inf), 1.0, options.weights
@@ -61,14 +62,16 @@ class DoubleSelection:
             TLP(), EBIC("auto"), weights, scale=options.scale, cov_type=cov_type
         )
         self.usable = np.flatnonzero(weights < math.inf)
+        self._most = max(loss.informative_nobs / 2, 3)
         plenty = loss.informative_nobs / (3 if loss.is_of_residuals else 5)
         #: Rows are plentiful, so that every column is a control.
         self.takes_all = len(self.usable) <= min(plenty, _MOST_CONTROLS)
         if not self.takes_all:
-            self._select_for_response()
+            reusable = options.selects_like(self.options)
+            self._prepare(done if done and reusable else run(sample, self.options))
 
-    def _select_for_response(self) -> None:
-        procedure = run(self.sample, self.options)
+    def _prepare(self, procedure: Procedure) -> None:
+        """Take the columns that predict the response, and the weights of the other regressions."""
         problem, choice = procedure.problem, procedure.choice
         design, loss = problem.design, problem.loss
         self._base, self._crowded, self._copies = choice.fit.support, choice.on_guard, design.copies
@@ -87,35 +90,28 @@ class DoubleSelection:
             Sample(columns.T, design.intercept, squares), problem.weights, None
         )
         self._weights = np.where(self._working.usable, problem.weights, math.inf)
-        if "free" not in V:
-            self._weights[self._base[self._weights[self._base] < math.inf]] = 0.0
 
-    def _predictors(self, column: int, term: Array) -> tuple[Array, bool]:
-        """Return the further columns that predict `column`, and whether it needs too many."""
+    def _predictors(self, column: int, term: Array) -> Array:
+        """Return the columns that predict `column`, by a lasso whose `lam` follows its residuals."""
         design, weights = self._working, self._weights.copy()
         y, weights[term] = design.matrix.block(np.array([column]))[0], math.inf
-        if not y.any() or not (weights < math.inf).any():
-            return term, False
         fitter = UnpenalizedFitter(design, replace(design.loss, y=y))
-        problem = PenalizedProblem(fitter, Lasso(), weights, SolverOptions(tol=1e-4))
-        choice = tune(
-            problem,
-            EBIC(0.5) if "half" in V else EBIC(0) if "bic" in V else EBIC("auto"),
-            None,
-            n_lam=40,
-        )
-        return choice.fit.support, choice.on_guard
+        problem = PenalizedProblem(fitter, Lasso(), weights, SolverOptions(tol=1e-6))
+        # The correlation that this many unrelated columns would pass by chance.
+        chance = min(_BY_CHANCE / max(problem.n_penalized, 1), 0.5)
+        level = -special.ndtri(chance / 2) / math.sqrt(design.loss.nobs)
+        fit, last = problem.null, math.inf
+        while _SPANNED / 20 < fit.loss < 0.9 * last and fit.size < self._most:
+            fit, last = problem.solve_near(fit, level * math.sqrt(2 * fit.loss)), fit.loss
+        return fit.support
 
     def _effect(self, term: Array) -> Effect:
         found = [self._predictors(column, term) for column in term.tolist()]
         twins = [j for pair in self._copies if np.isin(pair, term).any() for j in pair]
-        fitted = np.unique(
-            np.concatenate([self._base, term, *(f[0] for f in found), np.array(twins, int)])
-        )
-        most = self.sample.loss.informative_nobs / 2
+        fitted = np.unique(np.concatenate([self._base, term, *found, np.array(twins, int)]))
         whole = self.usable[np.isin(self.terms[self.usable], self.terms[fitted])]
-        fitted = whole if len(whole) <= most / 2 else fitted
-        if self._crowded or len(fitted) > max(most, 3) or any(crowded for _, crowded in found):
+        fitted = whole if len(whole) <= self._most / 2 else fitted
+        if self._crowded or len(fitted) > self._most:
             return _unknown(term, fitted, "crowded")
         return self._refit(fitted, [term])[0]
 
@@ -127,7 +123,7 @@ class DoubleSelection:
                 None if sample.intercept is None else int(fitted.searchsorted(sample.intercept))
             )
             sample = replace(sample, exog=sample.exog[:, fitted], intercept=intercept)
-        firth = loss.prefers_firth and not ("mle" in V and loss.shift_invariant)
+        firth = loss.prefers_firth
         procedure = run(
             sample, replace(options, weights=options.weights[fitted], lams=np.zeros(1), firth=firth)
         )

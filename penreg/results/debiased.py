@@ -13,6 +13,7 @@ from penreg._options import number
 from penreg._public import Axes
 from penreg._typing import Array
 from penreg.fitting.options import FitOptions
+from penreg.fitting.procedure import Procedure
 from penreg.inference.debias import DoubleSelection, qvalues
 from penreg.inference.wald import critical_value, two_sided, wald_statistic
 from penreg.report import plots, remarks, summary
@@ -54,6 +55,7 @@ class Debiased(Storable, stored_as="debiased"):
         data: ModelData[Any],
         options: FitOptions,
         record: FitRecord,
+        done: Procedure | None,
         columns: Array,
         work: tuple[int | None, bool | None],
     ) -> Self:
@@ -63,7 +65,7 @@ class Debiased(Storable, stored_as="debiased"):
         for members in design.terms.values():
             if len(members) > 1:
                 labels[np.isin(labels, labels[list(members)])] = labels[members[0]]
-        method = DoubleSelection(data.sample(options), options, labels)
+        method = DoubleSelection(data.sample(options), options, labels, done)
         effects = method.effects(columns, *work)
         (params, errors), origins = np.full((2, p), np.nan), np.zeros(p, int)
         trouble, terms = np.full(p, "", object), {}

@@ -228,7 +228,12 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
                 )
         options = replace(options, use_t=bool(self.use_t))
         return Debiased.of(
-            data, options, record, asked[candidate[asked]], workers(n_jobs, progress)
+            data,
+            options,
+            record,
+            vars(self).get("_procedure"),
+            asked[candidate[asked]],
+            workers(n_jobs, progress),
         )
 
     def bootstrap(
