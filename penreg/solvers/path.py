@@ -17,7 +17,7 @@ from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
 from penreg.solvers import dual
 from penreg.solvers.compiled import driver, state
-from penreg.solvers.compiled.shooting import VECTOR_ROWS, Quadratic
+from penreg.solvers.compiled.quadratic import TALLY, VECTOR_ROWS, Quadratic
 from penreg.solvers.compiled.state import PAST, SATURATED, SKIPPED, Lanes, Output
 from penreg.solvers.solutions import SolutionPath
 
@@ -139,9 +139,11 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Quadratic]
     lanes.info["loss"] = math.inf
     model = Quadratic(
         hessian=np.empty((room, room)),
-        vectors=np.zeros((VECTOR_ROWS, room + 3)),
-        factor=np.empty(room * room),
-        active=np.empty(room, np.int64),
+        vectors=np.zeros((VECTOR_ROWS, room)),
+        factor=np.empty((room, room)),
+        factored=np.empty(room, np.int64),
+        tally=np.zeros(1, TALLY),
+        scratch=np.empty(room, np.int64),
         status=np.zeros(1, np.int32),
     )
     return lanes, model

@@ -13,7 +13,8 @@ from numba.extending import get_cython_function_address, intrinsic
 from penreg._compile import kernel
 from penreg._typing import Array
 
-_PLAIN, _TRANSPOSED, _LOWER = (ord(letter) for letter in "NTL")
+# To Fortran, a C-ordered lower triangle is an upper one.
+_PLAIN, _TRANSPOSED, _UPPER, _LEFT = (ord(letter) for letter in "NTUL")
 
 
 def _routine(library: str, name: str) -> Any:
@@ -42,28 +43,52 @@ def _routine(library: str, name: str) -> Any:
     return call
 
 
-_gemv = _routine("blas", "dgemv")
-_potrf = _routine("lapack", "dpotrf")
-_trsv = _routine("blas", "dtrsv")
-_potf2 = _routine("lapack", "dpotf2")
+_symv, _syrk, _trsm, _trsv = (
+    _routine("blas", f"d{name}") for name in ("symv", "syrk", "trsm", "trsv")
+)
+_potrf, _potf2 = _routine("lapack", "dpotrf"), _routine("lapack", "dpotf2")
 
 
 @kernel
-def add_product(target: Array, matrix: Array, vector: Array) -> None:
-    """Add to `target` the product of `vector` and the corner of a symmetric matrix that fits."""
-    k = len(target)
-    _gemv((_PLAIN, k, k, 1.0, matrix, matrix.shape[1], vector, 1, 1.0, target, 1))
+def multiply(matrix: Array, vector: Array, keep: float, target: Array) -> None:
+    """Set `target` to `keep` times itself, plus a symmetric matrix's corner times `vector`."""
+    _symv((_UPPER, len(vector), 1.0, matrix, matrix.shape[1], vector, 1, keep, target, 1))
 
 
 @kernel
-def solve_positive(matrix: Array, size: int, vector: Array, status: Array) -> bool:
-    """Solve in place with the flat `size` x `size` matrix; False if it is not positive."""
-    if size < 32:  # the blocked routine takes longer to set up than to run
-        _potf2((_LOWER, size, matrix, size, status))
+def extend_factor(factor: Array, valid: int, count: int, status: Array) -> bool:
+    """Factorize rows `valid` to `count` of a lower triangle; False if it is not positive."""
+    stride, new, corner = factor.shape[1], count - valid, factor[valid, valid:]
+    if new < 3:  # the routines for blocks would take longer to set up than to run
+        for a in range(valid, count):
+            _trsv((_UPPER, _TRANSPOSED, _PLAIN, valid, factor, stride, factor[a], 1))
+    elif valid:
+        _trsm(
+            (
+                _LEFT,
+                _UPPER,
+                _TRANSPOSED,
+                _PLAIN,
+                valid,
+                new,
+                1.0,
+                factor,
+                stride,
+                factor[valid],
+                stride,
+            )
+        )
+    if valid:
+        _syrk((_UPPER, _TRANSPOSED, new, valid, -1.0, factor[valid], stride, 1.0, corner, stride))
+    if new < 32:
+        _potf2((_UPPER, new, corner, stride, status))
     else:
-        _potrf((_LOWER, size, matrix, size, status))
-    if status[0] != 0:
-        return False
-    for side in (_PLAIN, _TRANSPOSED):
-        _trsv((_LOWER, side, _PLAIN, size, matrix, size, vector, 1))
-    return True
+        _potrf((_UPPER, new, corner, stride, status))
+    return status[0] == 0
+
+
+@kernel
+def solve_factored(factor: Array, count: int, vector: Array) -> None:
+    """Solve in place, with the first `count` rows of a factor."""
+    for side in (_TRANSPOSED, _PLAIN):
+        _trsv((_UPPER, side, _PLAIN, count, factor, factor.shape[1], vector, 1))

@@ -12,7 +12,7 @@ from penreg.solvers.compiled.forecast import remember
 from penreg.solvers.compiled.lanes import copy_lane, end_path, evaluate_lane, wake
 from penreg.solvers.compiled.multipliers import solve_lad
 from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
-from penreg.solvers.compiled.shooting import Quadratic, copy, norm, total_penalty
+from penreg.solvers.compiled.quadratic import Quadratic, copy, norm, total_penalty
 from penreg.solvers.compiled.state import (
     CONVERGED,
     CURVED,

@@ -12,8 +12,8 @@ from typing import Any
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
 from penreg.matrices.base import Columns
-from penreg.solvers.compiled.blas import add_product
-from penreg.solvers.compiled.shooting import SLOPE, STEP, Quadratic, copy
+from penreg.solvers.compiled.blas import multiply
+from penreg.solvers.compiled.quadratic import SLOPE, STEP, Quadratic, copy
 from penreg.solvers.compiled.state import CONVERGED, PAST, RUNNING, Lanes
 from penreg.solvers.compiled.working_set import violation_outside
 
@@ -72,4 +72,4 @@ def start_descent(run: Any, lanes: Lanes, model: Quadratic, b: int, first: int) 
         move[j], trial[j] = start - trial[j], start
     slope = model.vectors[SLOPE, :k]
     copy(lanes.gradient[b, :k], slope)
-    add_product(slope, model.hessian, move)
+    multiply(model.hessian, move[:k], 1.0, slope)

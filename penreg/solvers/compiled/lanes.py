@@ -9,7 +9,7 @@ from penreg.losses.data import LossData
 from penreg.losses.dispatch import evaluate
 from penreg.matrices.base import Columns
 from penreg.matrices.products import combine, cross
-from penreg.solvers.compiled.shooting import copy
+from penreg.solvers.compiled.quadratic import copy
 from penreg.solvers.compiled.state import RUNNING, Lanes
 
 

@@ -11,7 +11,7 @@ from penreg.matrices.products import combine
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.lanes import evaluate_lane, wake
 from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
-from penreg.solvers.compiled.shooting import Quadratic
+from penreg.solvers.compiled.quadratic import Quadratic
 from penreg.solvers.compiled.state import CONVERGED, HELD, SKIPPED, UNCONVERGED, Lanes
 
 _MAX_TURNS = 200

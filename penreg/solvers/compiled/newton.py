@@ -16,7 +16,7 @@ from penreg.matrices.products import combine, cross
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled import forecast, shooting
 from penreg.solvers.compiled.lanes import end_path
-from penreg.solvers.compiled.shooting import (
+from penreg.solvers.compiled.quadratic import (
     BOUND,
     SLOPE,
     Quadratic,
@@ -25,6 +25,7 @@ from penreg.solvers.compiled.shooting import (
     dot,
     norm,
     total_penalty,
+    violation_inside,
 )
 from penreg.solvers.compiled.state import (
     CONVERGED,
@@ -40,7 +41,6 @@ from penreg.solvers.compiled.state import (
 from penreg.solvers.compiled.working_set import (
     admit,
     evict,
-    violation_inside,
     violation_outside,
     watch,
 )
@@ -110,7 +110,7 @@ def _update_hessian(
             combine(points[b : b + 1], columns, run.working, lanes.panel)
             if evaluate(loss, lanes.panel[0], lanes.panel[1], 1) <= lanes.info[b].loss:
                 break
-        run.built, run.stale = 0, False
+        run.built, run.stale, model.tally[0].factored = 0, False, 0
         run.hessians += 1
     start = run.built
     while start < run.working:

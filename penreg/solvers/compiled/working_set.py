@@ -7,7 +7,7 @@ from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
 from penreg.matrices.base import Columns
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled.shooting import BOUND, Quadratic, excess_at_zero, norm
+from penreg.solvers.compiled.quadratic import BOUND, Quadratic, norm
 from penreg.solvers.compiled.state import Lanes
 
 
@@ -20,27 +20,6 @@ def _swap(columns: Columns, gradient: Array, excess: Array, q: int, r: int) -> N
     order[q], order[r] = order[r], order[q]
     columns.position[order[q]] = q
     columns.position[order[r]] = r
-
-
-@kernel
-def violation_inside(pieces: Array, coef: Array, gradient: Array, bound: Array) -> float:
-    """Return the largest KKT residual in the working set."""
-    worst, j = 0.0, 0
-    while j < len(coef):
-        piece = pieces[j]
-        size = norm(coef, j, piece.size)
-        if size == 0.0:
-            residual = excess_at_zero(piece, gradient, j, bound[j])
-        else:
-            rate = penalty.derivatives(piece, size)[0] / size + piece.ridge
-            residual = 0.0
-            for i in range(j, j + piece.size):
-                residual += (gradient[i] + rate * coef[i]) * (gradient[i] + rate * coef[i])
-            residual = math.sqrt(residual)
-        if residual > worst or math.isnan(residual):
-            worst = residual
-        j += piece.size
-    return worst
 
 
 @loop_kernel
@@ -114,7 +93,7 @@ def admit(
 @kernel
 def evict(run: Any, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic) -> None:
     """Drop from the working set the groups that are zero in every lane, if they are many."""
-    coef, hessian, kept, bound = lanes.coef, model.hessian, model.active, model.vectors[BOUND]
+    coef, hessian, kept, bound = lanes.coef, model.hessian, model.scratch, model.vectors[BOUND]
     count = j = 0
     while j < run.working:
         spec = specs[columns.order[j]]
@@ -137,4 +116,5 @@ def evict(run: Any, columns: Columns, specs: Array, lanes: Lanes, model: Quadrat
             lanes.pieces[b, a] = lanes.pieces[b, j]
         for b in range(count):
             hessian[a, b] = hessian[j, kept[b]]
+    model.tally[0].factored = 0
     run.working, run.built = count, count if run.built == run.working else 0
