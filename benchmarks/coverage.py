@@ -21,7 +21,7 @@ from benchmarks.replicate.simulation import (
     warnings_note,
 )
 
-REPS, BOOTSTRAP_REPS, DRAWS = 500, 50, 100
+REPS, BOOTSTRAP_REPS, DRAWS = 500, 500, 200
 
 DESIGNS = {
     "linear": Design("gaussian", 200, THREE_OF_EIGHT, intercept=True),
@@ -80,10 +80,10 @@ def sandwich(sample: Sample) -> Records:
 
 
 def bootstrap(sample: Sample, draws: int) -> Records:
-    """Judge the percentile intervals of a pairs bootstrap that repeats the tuning."""
+    """Judge the intervals of a pairs bootstrap of the default fit, which repeats the tuning."""
+    boot = sample.model().fit().bootstrap(draws, seed=sample.seed, progress=False)
     return {
-        name: judge(sample, fit.bootstrap(draws, seed=sample.seed, progress=False).conf_int())
-        for name, fit in fits(sample).items()
+        method: judge(sample, boot.conf_int(method)) for method in ("percentile", "normal", "bc")
     }
 
 
@@ -94,7 +94,7 @@ def render(title: str, runs: dict[str, Run], measures: Sequence[Measure], note: 
         for design, run in runs.items()
         for i, (method, values) in enumerate(run.values.items())
     ]
-    table = markdown(["Design", "Penalty", *(measure.heading for measure in measures)], rows)
+    table = markdown(["Design", "Method", *(measure.heading for measure in measures)], rows)
     return f"\n### {title}\n\n{table}\n\n{note}{warnings_note(runs.values())}"
 
 
@@ -120,7 +120,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         reps = options.reps or BOOTSTRAP_REPS
         runs = run(partial(bootstrap, draws=options.draws), reps)
         note = f"{reps} data sets for each design, and {options.draws} draws for each bootstrap."
-        print(render("Bootstrap percentile intervals", runs, [COVERAGE, WIDTH], note))
+        print(render("Bootstrap intervals", runs, [COVERAGE, WIDTH], note))
 
 
 if __name__ == "__main__":

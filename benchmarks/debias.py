@@ -9,7 +9,7 @@ import time
 import warnings
 import zlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import signal, special
@@ -171,15 +171,16 @@ def debiased_lasso(x, y):
     return np.array(bounds)
 
 
+def by_double_selection(model):
+    names = [model.exog_names[j] for j in WATCHED]
+    return model.fit().debias(names).conf_int().loc[names].to_numpy()
+
+
 def beside_peer(design, reps):
     rng, rows = np.random.default_rng(zlib.crc32(design.label.encode())), ([], [])
     for _ in range(reps):
         model, x, y = design.draw(rng)
-        names = [model.exog_names[j] for j in WATCHED]
-        ways = (
-            lambda: model.fit().debias(names).conf_int().loc[names].to_numpy(),
-            lambda: debiased_lasso(x, y),
-        )
+        ways = partial(by_double_selection, model), partial(debiased_lasso, x, y)
         for row, way in zip(rows, ways, strict=True):
             start, bounds = time.process_time(), way()
             row.append(

@@ -39,14 +39,14 @@ def draw(seed, n=90):
     return data, rng
 
 
-def build(kind, data, **rows):
+def build(kind, data, right=RIGHT, **rows):
     if kind == "cox":
         left = "Surv(start, time, event)" if "start" in data else "Surv(time, event)"
-        return PenalizedCoxPH.from_formula(f"{left} ~ {RIGHT}", data, **rows)
+        return PenalizedCoxPH.from_formula(f"{left} ~ {right}", data, **rows)
     if kind == "huber":
-        return PenalizedRLM.from_formula(f"huber ~ {RIGHT}", data, **rows)
+        return PenalizedRLM.from_formula(f"huber ~ {right}", data, **rows)
     family = sm.families.Tweedie(var_power=1.5) if kind == "tweedie" else kind
-    return PenalizedGLM.from_formula(f"{kind} ~ {RIGHT}", data, family=family, **rows)
+    return PenalizedGLM.from_formula(f"{kind} ~ {right}", data, family=family, **rows)
 
 
 def assert_same(models, selector, rng, rules=RULES, slopes_only=False):
@@ -59,6 +59,19 @@ def assert_same(models, selector, rng, rules=RULES, slopes_only=False):
     names = one.selected if slopes_only else one.params.index
     assert_allclose(one.params[names], other.params[names], 1e-4, 1e-6)
     assert_allclose(one.bse[names], other.bse[names], 1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 70])
+@pytest.mark.parametrize("kind", ["gaussian", "binomial", "poisson", "cox"])
+def test_debiasing_counted_repeated_shuffled_and_in_other_units(kind, noise):
+    data, rng = draw((kind, noise))
+    more = pd.DataFrame(rng.normal(size=(len(data), noise))).add_prefix("z")
+    data, right = data.join(more), " + ".join([RIGHT, *more])
+    other = data.loc[rng.permutation(data.index.repeat(data["count"]))].eval("c = 1e4 * c + 7")
+    models = build(kind, data, right, freq_weights="count"), build(kind, other, right)
+    one, two = (model.fit().debias(["a", "d", "g"]) for model in models)
+    assert one.controls == two.controls
+    assert_allclose(one.summary_frame(), two.summary_frame(), 1e-4)
 
 
 @pytest.mark.parametrize("selector", SELECTORS)

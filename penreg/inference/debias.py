@@ -47,12 +47,12 @@ class Effect(NamedTuple):
 
 
 class DoubleSelection:
-    """The effects of a sample's columns. Of `options`, the penalty and its tuning play no part."""
+    """The effects of a sample's columns. The penalty and its tuning play no part."""
 
     def __init__(
         self, sample: Sample, options: FitOptions, terms: Array, done: Procedure | None
     ) -> None:
-        """Columns with one label in `terms` are taken together. `done` saves fitting again."""
+        """Columns with one label in `terms` go together. `done` saves fitting again."""
         self.sample, self.terms, loss = sample, terms, sample.loss
         weights = np.where(
             (options.weights > 0) & (options.weights < math.inf), 1.0, options.weights
@@ -92,7 +92,7 @@ class DoubleSelection:
         self._weights = np.where(self._working.usable, problem.weights, math.inf)
 
     def _predictors(self, column: int, term: Array) -> Array:
-        """Return the columns that predict `column`, by a lasso whose `lam` follows its residuals."""
+        """Return the columns that predict `column`, by a lasso at the level of its noise."""
         design, weights = self._working, self._weights.copy()
         y, weights[term] = design.matrix.block(np.array([column]))[0], math.inf
         fitter = UnpenalizedFitter(design, replace(design.loss, y=y))

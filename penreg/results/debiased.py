@@ -83,13 +83,13 @@ class Debiased(Storable, stored_as="debiased"):
             np.where(tested, trouble, ""), design.names, method.takes_all
         )
         flags = {"firth": firth, "debiased": True, "separated": False}
+        notes = data.record_class.notes_on(design, options.clusters is not None)
         made = replace(
-            record,
-            params=np.where(tested, params, np.nan), kept=columns, cov_root=errors[None, columns],
-            cov_type=method.options.cov_type,
-            selector="debiased", lam=math.nan, shape={}, tuned_by=None, score=None, method="shooting",
-            llf=math.nan, aic=math.nan, bic=math.nan, converged=True, facts=record.facts | flags,
-            notes=data.record_class.notes_on(design, options.clusters is not None) + remarks.announce(found),
+            record, params=np.where(tested, params, np.nan), kept=columns,
+            cov_root=errors[None, columns], cov_type=method.options.cov_type, selector="debiased",
+            lam=math.nan, shape={}, tuned_by=None, score=None, method="shooting", converged=True,
+            llf=math.nan, aic=math.nan, bic=math.nan, facts=record.facts | flags,
+            notes=notes + remarks.announce(found),
         )  # fmt: skip
         left = record.nobs - max(map(len, refits), default=0)
         df = left if record.n_clusters is None else record.n_clusters - 1.0
@@ -221,7 +221,7 @@ class Debiased(Storable, stored_as="debiased"):
         alpha: float = 0.05,
         adjust: Adjust = None,
     ) -> Axes:
-        """Draw a forest plot, on `ax` if given, and return the axes. The rest is as in `summary`."""
+        """Draw a forest plot as `Results.plot` does, with the intervals of `conf_int`."""
         quantile = critical_value(self._alpha(alpha, adjust), self._df)
         return plots.forest(self._record, quantile, ax, exp, alpha)
 

@@ -5,6 +5,7 @@ import math
 import sys
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
@@ -207,34 +208,24 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
         Debiased
         """
         (data, options), record = self._call, self._record
+        design = data.design
         candidate = (options.weights < math.inf) & (
-            np.arange(len(record.params)) != data.design.intercept
+            np.arange(len(design.names)) != design.intercept
         )
         if columns is None:
             asked = np.union1d(record.kept, np.flatnonzero(options.weights == 0))
         elif isinstance(columns, str) and columns == "all":
             asked = np.flatnonzero(candidate)
         else:
-            asked = np.unique(
-                np.array(
-                    [j for named in data.design.columns_named("columns", columns) for j in named],
-                    int,
-                )
-            )
-            if not candidate[asked].all():
+            asked = np.unique(np.fromiter(chain(*design.columns_named("columns", columns)), int))
+            if len(others := asked[~candidate[asked]]):
                 raise ValueError(
-                    f"debias() cannot test {record.labels.listing(asked[~candidate[asked]])}: neither the "
-                    "intercept nor a column with an infinite penalty weight is a candidate. Leave it out."
+                    f"debias() cannot test {record.labels.listing(others)}: neither the intercept "
+                    "nor a column with an infinite penalty weight is a candidate. Leave it out."
                 )
         options = replace(options, use_t=bool(self.use_t))
-        return Debiased.of(
-            data,
-            options,
-            record,
-            vars(self).get("_procedure"),
-            asked[candidate[asked]],
-            workers(n_jobs, progress),
-        )
+        done, work = vars(self).get("_procedure"), workers(n_jobs, progress)
+        return Debiased.of(data, options, record, done, asked[candidate[asked]], work)
 
     def bootstrap(
         self,

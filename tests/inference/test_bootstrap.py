@@ -183,3 +183,12 @@ def test_progress_bars_appear_only_when_asked_for(capsys):
 def test_a_kind_without_meaning_names_one_that_has(model, kind, arguments):
     with pytest.raises(ValueError, match="pairs"):
         simulate(model).model(**arguments).fit("lasso").bootstrap(5, kind)
+
+
+def test_the_bias_corrected_interval_is_efrons():
+    boot = simulate("binomial", 200, 3).model().fit(lam=0).bootstrap(199)
+    rank = ((boot.draws < boot.params).sum(axis=0) + 0.5) / 200
+    levels = stats.norm.cdf(2 * stats.norm.ppf(rank)[:, None] + stats.norm.ppf([0.05, 0.95]))
+    expected = [np.quantile(draws, pair) for draws, pair in zip(boot.draws.T, levels, strict=True)]
+    assert_allclose(boot.conf_int("bc", 0.1), expected)
+    assert_allclose(boot.summary_frame(0.1, "bc")[["ci_lower", "ci_upper"]], expected)
