@@ -23,6 +23,9 @@ class Columns(NamedTuple):
     data: Array
     order: Array
     position: Array
+    #: If not empty: `data` rounded to whole multiples of each column's `units`.
+    coarse: Array
+    units: Array
 
 
 class Matrix(ABC):

@@ -1,7 +1,7 @@
 """A dense design."""
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from penreg._compile import entry
 from penreg._typing import Array
 from penreg.matrices.base import Columns, Matrix, Moments
+
+_CACHED = 100_000  # elements that the processor keeps at hand
 
 
 class DenseMatrix(Matrix):
@@ -51,7 +53,16 @@ class DenseMatrix(Matrix):
 
     def for_kernel(self, first: Array) -> Columns:
         """Return the matrix for the compiled driver."""
-        return Columns(self._data, *self._order(first))
+        return Columns(self._data, *self._order(first), *self._coarse)
+
+    @cached_property
+    def _coarse(self) -> tuple[Array, Array]:
+        """A copy in 16 bits, by which most columns of a wide design are cleared at less cost."""
+        p = self.p if self.p >= self.n and self._data.size > _CACHED else 0
+        coarse, units = np.empty((p, self.n), np.int16), np.empty(p)
+        if p:
+            _round(self._data, coarse, units)
+        return coarse, units
 
 
 @lru_cache(maxsize=4)
@@ -124,3 +135,14 @@ def _standardize(
             column[i] = (column[i] - shift) * factor
             mark += probe[i] * column[i]
         marks[j] = abs(mark)
+
+
+@entry
+def _round(data: Array, coarse: Array, units: Array) -> None:
+    for j in range(len(data)):
+        column, target, top = data[j], coarse[j], np.int32(0)
+        for i in range(len(column)):  # at most twice the maximum, and this vectorizes
+            top = np.int32(top | np.int32(abs(column[i])))
+        units[j], factor = (top + 1) / 32767.0, 32767.0 / (top + 1)
+        for i in range(len(column)):
+            target[i] = np.int32(np.rint(column[i] * factor))

@@ -4,6 +4,8 @@ BLAS would need those columns side by side, and would repack them, which costs a
 a product. Arrays are C-ordered, and hold one vector a row.
 """
 
+import math
+
 import numpy as np
 
 from penreg._compile import kernel, loop_kernel
@@ -77,7 +79,50 @@ def _add_four_twice(
 @kernel
 def cross(left: Array, columns: Columns, start: int, stop: int, out: Array) -> None:
     """Set `out[r, q]` to row `r` of `left` times the `q`-th column, for `start <= q < stop`."""
-    data, order = columns.data, columns.order[:stop]
+    _cross(left, columns.data, columns.order[:stop], start, out)
+
+
+@kernel
+def cross_roughly(left: Array, columns: Columns, start: int, single: Array, out: Array) -> None:
+    """Do `cross` up to the last column, perhaps overstating each product's size by a little.
+
+    `single` is scratch: a row of 32-bit floats for each of `left`.
+    """
+    order, p = columns.order, len(columns.order)
+    if not len(columns.coarse):
+        cross(left, columns, start, p, out)
+        return
+    scale = 1e-300  # keeps any unit of the response within the range of those floats
+    for r in range(len(left)):
+        scale += _total_size(left[r]) / len(left)
+    for r in range(len(left)):
+        _scale_into(left[r], 1.0 / scale, single[r])
+    _cross(single[: len(left)], columns.coarse, order, start, out)
+    for r in range(len(left)):
+        slack = 0.55 * _total_size(left[r])  # for the rounding of the columns and of the sums
+        for q in range(start, p):
+            out[r, q] = columns.units[order[q]] * (
+                scale * out[r, q] + math.copysign(slack, out[r, q])
+            )
+
+
+@loop_kernel
+def _total_size(values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += abs(values[i])
+    return total
+
+
+@loop_kernel
+def _scale_into(values: Array, factor: float, out: Array) -> None:
+    for i in range(len(values)):
+        out[i] = factor * values[i]
+
+
+@kernel
+def _cross(left: Array, data: Array, order: Array, start: int, out: Array) -> None:
+    stop = len(order)
     if len(left) == 1:
         for j in range(start, stop, 4):
             sums = _four_dots(left[0], data, order[j : j + 4])
@@ -98,9 +143,11 @@ def cross(left: Array, columns: Columns, start: int, stop: int, out: Array) -> N
 @loop_kernel
 def _four_dots(left: Array, data: Array, rows: Array) -> tuple[float, float, float, float]:
     p, q, r, s = _four_rows(data, rows, 0)
-    a = b = c = d = 0.0
+    real = left.dtype.type
+    a = b = c = d = real(0)
     for i in range(len(left)):
-        a, b, c, d = a + left[i] * p[i], b + left[i] * q[i], c + left[i] * r[i], d + left[i] * s[i]
+        a, b = a + left[i] * real(p[i]), b + left[i] * real(q[i])
+        c, d = c + left[i] * real(r[i]), d + left[i] * real(s[i])
     return a, b, c, d
 
 
@@ -113,10 +160,11 @@ def _twelve_dots(left: Array, data: Array, rows: Array, top: int) -> tuple[float
     height, width, length = len(left), len(rows), left.shape[1] - top
     a, b, c, d = left[0], left[1 * (height > 1)], left[2 * (height > 2)], left[height - 1]
     x, y, z = data[rows[0]], data[rows[1 * (width > 1)]], data[rows[width - 1]]
-    ax = ay = az = bx = by = bz = cx = cy = cz = dx = dy = dz = 0.0
+    real = left.dtype.type
+    ax = ay = az = bx = by = bz = cx = cy = cz = dx = dy = dz = real(0)
     for step in range(length if length < _TILE else _TILE):
         i = np.uint64(top + step)  # unsigned, or numba would test for an index from the end
-        p, q, r, s, u, v, w = a[i], b[i], c[i], d[i], x[i], y[i], z[i]
+        p, q, r, s, u, v, w = a[i], b[i], c[i], d[i], real(x[i]), real(y[i]), real(z[i])
         ax, ay, az = ax + p * u, ay + p * v, az + p * w
         bx, by, bz = bx + q * u, by + q * v, bz + q * w
         cx, cy, cz = cx + r * u, cy + r * v, cz + r * w

@@ -128,12 +128,13 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Quadratic]
     rows = count + 2
     lanes = Lanes(
         info=np.zeros(rows, state.LANE),
-        pieces=np.empty((count, room), penalty.PIECE),
+        pieces=np.empty((count, room + 1), penalty.PIECE),
         coef=np.zeros((rows + count + PAST, room)),
         trial=np.zeros((count, room)),
         gradient=np.zeros((rows + PAST, p)),
         score=np.empty((rows, n)),
         panel=np.empty((max(rows, min(32, room, max(p // 10, 2_000_000 // n))), n)),
+        single=np.empty((count, n if p >= n else 0), np.float32),
         excess=np.zeros(p),
     )
     lanes.info["loss"] = math.inf

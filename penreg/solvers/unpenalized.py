@@ -16,7 +16,7 @@ from penreg.matrices.dense import DenseMatrix
 from penreg.penalties.base import Form
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
 from penreg.solvers.layout import ParameterLayout
-from penreg.solvers.path import MAX_STEPS, SMALL, PathRequest, solve_path
+from penreg.solvers.path import MAX_STEPS, PathRequest, solve_path
 from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.solvers.standardized import StandardizedDesign
 
@@ -25,6 +25,7 @@ REQUIRED, AIM = 1e-8, 1e-12
 # An unconverged fit may be stuck so near the edge of its link's domain that rounding would cross
 # it. It is moved this share of the way to the start, which lies well inside.
 _RETREAT = 1e-11
+_TINY = 2500  # elements of a design, whose path costs less than factoring its Gram matrix
 _SAMPLE_ROWS = 500  # for each column: enough for a Hessian good to a tenth
 
 
@@ -105,7 +106,7 @@ class UnpenalizedFitter:
     def surface(self) -> Surface:
         """The fastest surface: tall least squares needs the data only through their Gram matrix."""
         design = self.design
-        tall = design.n >= 2 * design.p and design.n * design.p > SMALL and design.p <= 1000
+        tall = design.n >= 2 * design.p and design.n * design.p > _TINY and design.p <= 1000
         if not (self.loss.is_quadratic and tall):
             return self.raw
         value, score = self.loss.evaluate(np.zeros(design.n))

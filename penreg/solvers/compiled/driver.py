@@ -7,6 +7,7 @@ from penreg._compile import entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.matrices.base import Columns
+from penreg.matrices.products import cross
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.forecast import remember
 from penreg.solvers.compiled.lanes import copy_lane, end_path, evaluate_lane, wake
@@ -51,6 +52,10 @@ def _start_block(
         violation_outside(run, columns, specs, lanes.gradient[anchor], lam, lanes.excess)
         run.watched = run.working
         watch(run, columns, lanes.gradient, lanes.excess)
+        if len(columns.coarse):
+            cross(lanes.score[anchor:], columns, run.working, run.watched, lanes.gradient[anchor:])
+            for b in range(run.lanes):
+                copy(lanes.gradient[anchor, : run.watched], lanes.gradient[b])
 
 
 @kernel

@@ -64,7 +64,7 @@ def start_descent(run: Any, lanes: Lanes, model: Quadratic, b: int, first: int) 
     That start keeps the signs of the solution before it. Later lanes of a block
     continue the line through the two before them, which know of new columns.
     """
-    k, trial, move = run.working, lanes.trial[b], model.vectors[STEP]
+    k, trial, move = run.modelled, lanes.trial[b], model.vectors[STEP]
     last = lanes.trial[b - 1] if b > first else lanes.coef[b]
     for j in range(k):
         start = 2.0 * last[j] - lanes.trial[b - 2, j] if b > first + 1 else trial[j]

@@ -12,7 +12,7 @@ from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import apply_curvature, evaluate
 from penreg.matrices.base import Columns
-from penreg.matrices.products import combine, cross
+from penreg.matrices.products import clear, combine, cross, cross_roughly
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled import forecast, shooting
 from penreg.solvers.compiled.lanes import end_path
@@ -41,6 +41,7 @@ from penreg.solvers.compiled.state import (
 from penreg.solvers.compiled.working_set import (
     admit,
     evict,
+    narrow,
     violation_outside,
     watch,
 )
@@ -78,13 +79,13 @@ def set_pieces(
 def _finish_hessian(run: Any, order: Array, specs: Array, hessian: Array, bound: Array) -> None:
     """Mirror the new rows, and bound each group's curvature by Gershgorin's circles."""
     largest = 1e-300
-    for j in range(run.built, run.working):
+    for j in range(run.built, run.modelled):
         for i in range(j + 1):
             hessian[i, j] = hessian[j, i] = run.damping * hessian[j, i]
-    for j in range(run.working):
+    for j in range(run.modelled):
         largest = hessian[j, j] if hessian[j, j] > largest else largest
     j = run.built
-    while j < run.working:
+    while j < run.modelled:
         stop = j + specs[order[j]].size
         bound[j] = 0.0
         for i in range(j, stop):
@@ -95,7 +96,7 @@ def _finish_hessian(run: Any, order: Array, specs: Array, hessian: Array, bound:
                 radius += abs(hessian[i, other])
             bound[j] = radius if radius > bound[j] else bound[j]
         j = stop
-    run.built = run.working
+    run.built = run.modelled
 
 
 @kernel
@@ -110,12 +111,12 @@ def _update_hessian(
             combine(points[b : b + 1], columns, run.working, lanes.panel)
             if evaluate(loss, lanes.panel[0], lanes.panel[1], 1) <= lanes.info[b].loss:
                 break
-        run.built, run.stale, model.tally[0].factored = 0, False, 0
+        run.stale = False
         run.hessians += 1
     start = run.built
-    while start < run.working:
+    while start < run.modelled:
         stop = start + len(lanes.panel)
-        stop = stop if stop < run.working else run.working
+        stop = stop if stop < run.modelled else run.modelled
         for q in range(start, stop):
             apply_curvature(loss, columns.data[columns.order[q] :][:1], lanes.panel[q - start :])
         cross(lanes.panel[: stop - start], columns, 0, stop, model.hessian[start:])
@@ -192,10 +193,11 @@ def _line_search(
 @kernel
 def _propose(run: Any, exact: bool, lanes: Lanes, model: Quadratic, first: int, last: int) -> None:
     """Minimize the model of each running lane, into its trial point."""
-    k = run.working
+    k = run.modelled
     chained = False
     for b in range(first, last):
         lane, trial = lanes.info[b], lanes.trial[b, :k]
+        clear(lanes.trial[b, k : run.working])
         if lane.foreseen:
             forecast.start_descent(run, lanes, model, b, first)
         elif chained and lane.steps == 0 and lane.status == RUNNING:
@@ -217,7 +219,7 @@ def _propose(run: Any, exact: bool, lanes: Lanes, model: Quadratic, first: int, 
 def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
     """Accept each trial point that lowers the true objective, or fall back; then take gradients."""
     k, settings = run.working, loss.settings[0]
-    combine(lanes.trial[first:last], columns, k, lanes.panel)
+    combine(lanes.trial[first:last], columns, run.modelled, lanes.panel)
     for b in range(first, last):
         lane, pieces, eta = lanes.info[b], lanes.pieces[b], lanes.panel[b - first]
         if lane.status != RUNNING:
@@ -311,7 +313,7 @@ def _is_slow(run: Any, info: Array, n: int) -> bool:
 @kernel
 def _hessian_price(run: Any, n: int, lanes: int) -> float:
     """Return what a new Hessian costs, in steps of one lane when this many run together."""
-    k = run.working
+    k = run.modelled
     step = n * (2.0 * (k + run.watched) + 100.0) * (3.0 if lanes == 1 else 1.0) + 40 * k * k
     return 2.0 * n * (k * k + 30.0 * k) / step
 
@@ -338,7 +340,9 @@ def _check_all_columns(run: Any, columns: Columns, specs: Array, lanes: Lanes) -
     if run.watched == p:
         return False
     if first < last:
-        cross(lanes.score[first:last], columns, run.watched, p, lanes.gradient[first:])
+        cross_roughly(
+            lanes.score[first:last], columns, run.watched, lanes.single, lanes.gradient[first:]
+        )
     for q in range(run.watched, p):
         lanes.excess[q] = 0.0
     for b in range(run.lanes):
@@ -349,7 +353,10 @@ def _check_all_columns(run: Any, columns: Columns, specs: Array, lanes: Lanes) -
             lane.violation = worst
             if worst > lane.tol:
                 lane.status, again = RUNNING, True
+    known = run.watched
     watch(run, columns, lanes.gradient, lanes.excess)
+    if len(columns.coarse):
+        cross(lanes.score[: run.lanes], columns, known, run.watched, lanes.gradient)
     return again
 
 
@@ -390,6 +397,11 @@ def solve(
             run.stale = True
             softness = 0.1 * softness + 1e-9
         settings.softness = 1.0 if careful and lanes.info[0].mode == CURVED else softness
+        if run.stale:
+            run.built = model.tally[0].factored = 0
+        run.modelled = run.working
+        if solo and run.kind != penalty.POWER:
+            narrow(run, columns, lanes, first)
         _update_hessian(run, loss, columns, specs, lanes, model, (first + last) // 2)
         _propose(run, settings.quadratic, lanes, model, first, last)
         _move(run, loss, columns, lanes, first, last)

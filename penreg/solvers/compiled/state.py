@@ -43,6 +43,7 @@ RUN = np.dtype(
         ("lanes", np.int64),
         ("working", np.int64),
         ("watched", np.int64),
+        ("modelled", np.int64),  # working columns that the present step may move
         ("built", np.int64),  # columns that the Hessian covers
         ("damping", np.float64),  # a multiple of the Hessian, after a bridge's jump has failed
         ("recorded", np.int64),  # columns that some fit of the path has used
@@ -91,12 +92,13 @@ class Lanes(NamedTuple):
     """
 
     info: Array
-    pieces: Array
+    pieces: Array  # with a spare place at the end, for swaps
     coef: Array
     trial: Array
     gradient: Array
     score: Array
     panel: Array  # scratch: rows as long as a column
+    single: Array  # scratch: the same in 32 bits, a row a lane
     excess: Array  # scratch: one value a column
 
 

@@ -91,6 +91,33 @@ def admit(
 
 
 @kernel
+def _swap_working(run: Any, columns: Columns, lanes: Lanes, q: int, r: int) -> None:
+    _swap(columns, lanes.gradient, lanes.excess, q, r)
+    for rows in (lanes.coef, lanes.trial):
+        for b in range(len(rows)):
+            rows[b, q], rows[b, r] = rows[b, r], rows[b, q]
+    for b in range(run.lanes):
+        pieces = lanes.pieces[b]
+        pieces[-1] = pieces[q]
+        pieces[q] = pieces[r]
+        pieces[r] = pieces[-1]
+
+
+@kernel
+def narrow(run: Any, columns: Columns, lanes: Lanes, b: int) -> None:
+    """Model only the columns that lane `b` uses or may soon use. The others serve other lanes."""
+    pieces, count = lanes.pieces[b], run.built
+    for j in range(run.working):
+        if pieces[j].size > 1:  # a group must stay in one piece
+            return
+    for j in range(run.built, run.working):
+        if lanes.coef[b, j] != 0.0 or abs(lanes.gradient[b, j]) >= 0.8 * pieces[j].level:
+            _swap_working(run, columns, lanes, count, j)
+            count += 1
+    run.modelled = count
+
+
+@kernel
 def evict(run: Any, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic) -> None:
     """Drop from the working set the groups that are zero in every lane, if they are many."""
     coef, hessian, kept, bound = lanes.coef, model.hessian, model.scratch, model.vectors[BOUND]
@@ -106,15 +133,12 @@ def evict(run: Any, columns: Columns, specs: Array, lanes: Lanes, model: Quadrat
         j += spec.size
     if 0.8 * run.working < count + 10:
         return
+    built = 0
     for a in range(count):
         j = kept[a]
-        _swap(columns, lanes.gradient, lanes.excess, a, j)
-        bound[a] = bound[j]
-        for b in range(len(coef)):
-            coef[b, a], coef[b, j] = coef[b, j], coef[b, a]
-        for b in range(run.lanes):
-            lanes.pieces[b, a] = lanes.pieces[b, j]
-        for b in range(count):
+        _swap_working(run, columns, lanes, a, j)
+        bound[a], built = bound[j], built + (j < run.built)
+        for b in range(count if j < run.built else 0):
             hessian[a, b] = hessian[j, kept[b]]
     model.tally[0].factored = 0
-    run.working, run.built = count, count if run.built == run.working else 0
+    run.working, run.built = count, built
