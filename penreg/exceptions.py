@@ -31,7 +31,10 @@ class ConvergenceWarning(PenregWarning, sm_exceptions.ConvergenceWarning):
 
 
 class SeparationWarning(PenregWarning, sm_exceptions.PerfectSeparationWarning):
-    """Some columns predict the response perfectly, so their estimates are not finite."""
+    """Some columns predict the response perfectly, so their estimates are not finite.
+
+    Under a link with bounds, such as the binomial's log: some fitted means are at the bound.
+    """
 
 
 class CollinearityWarning(PenregWarning, sm_exceptions.CollinearityWarning):

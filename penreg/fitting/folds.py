@@ -1,14 +1,15 @@
 """Score the fits of a path on held-out rows."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from penreg._parallel import run_all
 from penreg._typing import Array
-from penreg.solvers.compiled.state import CONVERGED, SATURATED
+from penreg.penalties import Penalty
+from penreg.solvers.compiled.state import UNCONVERGED
 from penreg.solvers.path import PathLimits
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import SolutionPath
@@ -18,48 +19,82 @@ from penreg.tuning.cross_validation import CV, Fold
 
 #: Sets a problem up again on a fold's training rows.
 InFold = Callable[[Sample], PenalizedProblem]
+_PREDICTIONS = 1 << 18  # held at a time
+_KEPT = 1_000_000  # elements of a fold's design
 
 
-def cross_validate(
-    problem: PenalizedProblem, fits: SolutionPath, grid: Array, rule: CV, in_fold: InFold
-) -> Curve:
-    """Return the held-out deviance of each of `fits`, which lie on `grid`."""
-    sample, controls = rule.dealt(problem), problem.controls
-    work = partial(_score_fold, in_fold, sample, grid, (fits.branch, fits.step))
-    found = run_all(
-        work, rule.split(sample), controls.n_jobs, "folds", controls.progress, "threads"
-    )
-    totals, weights, failed = (np.array(part) for part in zip(*found, strict=True))
-    if failed.any():
-        problem.alerts["folds unconverged"] = None
-    return rule.pool(totals, weights)
+@dataclass(eq=False)
+class _Training:
+    """A fold, whose problem is kept from one call to the next where the data are small."""
+
+    sample: Sample
+    fold: Fold
+    in_fold: InFold
+    kept: PenalizedProblem | None = None
+
+    def problem(self) -> PenalizedProblem:
+        """Return the problem of the training rows."""
+        train, _, counts, _ = self.fold
+        problem = self.kept or self.in_fold(self.sample.take(train, counts))
+        self.kept = problem if problem.design.n * problem.design.p <= _KEPT else None
+        return problem
+
+
+class CrossValidation:
+    """The folds' scores on a grid, which may grow longer from one call to the next."""
+
+    def __init__(self, problem: PenalizedProblem, rule: CV, in_fold: InFold) -> None:
+        self._problem, self._rule, sample = problem, rule, rule.dealt(problem)
+        self._folds = [_Training(sample, fold, in_fold) for fold in rule.split(sample)]
+        #: The held-out losses, and marks of unconverged fits: by fold, shape and lam.
+        self._totals = self._failed = np.empty((len(self._folds), len(problem.penalty.shapes), 0))
+
+    def best_step(self, penalty: Penalty, grid: Array) -> int:
+        """Return the place on `grid` at which another penalty, of one shape, scores best."""
+        totals = self._run(grid, penalty)[0].sum(axis=0)[0]
+        return int(np.argmin(np.where(np.isnan(totals), np.inf, totals)))
+
+    def curve(self, fits: SolutionPath, grid: Array) -> Curve:
+        """Return the held-out deviance of each of `fits`, which lie on `grid`."""
+        if (stop := fits.step.max() + 1) > self._totals.shape[2]:
+            self._extend(grid[:, :stop])
+        curve = self._rule.pool(self._totals[:, fits.branch, fits.step], self._weights)
+        self._problem.alerts.pop("folds unconverged", None)
+        if (self._failed[:, fits.branch, fits.step].any(axis=0) & curve.contenders).any():
+            self._problem.alerts["folds unconverged"] = None
+        return curve
+
+    def _run(self, grid: Array, penalty: Penalty | None = None) -> list[Array]:
+        controls, work = self._problem.controls, partial(_score_fold, grid, penalty)
+        found = run_all(work, self._folds, controls.n_jobs, "folds", controls.progress, "threads")
+        return [np.array(part) for part in zip(*found, strict=True)]
+
+    def _extend(self, grid: Array) -> None:
+        done = 0 if self._problem.penalty.follows_path else self._totals.shape[2]
+        totals, failed, self._weights = self._run(grid[:, done:])
+        self._totals = np.concatenate([self._totals[..., :done], totals], axis=2)
+        self._failed = np.concatenate([self._failed[..., :done], failed], axis=2)
 
 
 def _score_fold(
-    in_fold: InFold, sample: Sample, grid: Array, places: tuple[Array, Array], fold: Fold
-) -> tuple[Array, float, bool]:
-    """Return the held-out loss at each place of the grid, the fold's weight, and any failure."""
-    problem = in_fold(sample.take(fold.train, fold.train_counts))
-    grid = grid[:, : places[1].max() + 1]
+    grid: Array, penalty: Penalty | None, training: _Training
+) -> tuple[Array, Array, float]:
+    """Return the held-out loss and any failure, by shape and lam, and the fold's weight."""
+    sample, fold, problem = training.sample, training.fold, training.problem()
+    problem = problem if penalty is None else replace(problem, penalty=penalty)
     fits = problem.path(grid, problem.saturation(default_grid=False))
-    if len(np.unique(fits.branch)) < len(problem.penalty.shapes):
+    shapes, span = len(problem.penalty.shapes), grid.shape[1]
+    if np.count_nonzero(fits.step == 0) < shapes:
         # The fold separated above the grid's first value, which left a shape without any fit.
         fits = problem.path(grid, PathLimits())
     columns, params = problem.design.unstandardize(fits.columns, fits.coef)
-    whole_loss = replace(sample.loss, **problem.loss.nuisance())
-    train = whole_loss.take(fold.train, fold.train_counts)
-    test = whole_loss.take(fold.test, fold.test_counts)
+    held = replace(sample.loss, **problem.loss.nuisance()).held_out(*fold)
+    predict, size = sample.predictor(columns, held.rows), max(_PREDICTIONS // len(held.rows), 8)
+    totals = np.concatenate(
+        [held.totals(predict(params[top : top + size])) for top in range(0, len(params), size)]
+    )
     # Where a fold's path has ended early, its last fit stands for the later ones.
-    span = grid.shape[1]
-    rows = (
-        np.searchsorted(fits.branch * span + fits.step, places[0] * span + places[1], "right") - 1
-    )
-    needed, where = np.unique(np.maximum(rows, 0), return_inverse=True)
-    totals = []
-    for block in np.array_split(needed, -(-len(needed) // 16)):
-        for eta in sample.predict(columns, params[block]):
-            totals.append(whole_loss.held_out(eta, train, fold.train, test, fold.test))
-    failed = (
-        not np.isin(fits.status, (CONVERGED, SATURATED)).all() and problem.controls.method != "lqa"
-    )
-    return np.array(totals)[where], test.total, failed
+    rows = np.searchsorted(fits.branch * span + fits.step, np.arange(shapes * span), "right") - 1
+    rows = np.maximum(rows, 0).reshape(shapes, span)
+    failed = (fits.status >= UNCONVERGED) & (problem.controls.method != "lqa")
+    return totals[rows], failed[rows], held.weight

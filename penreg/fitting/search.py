@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from penreg._typing import Array
-from penreg.fitting.folds import InFold, cross_validate
+from penreg.fitting.folds import CrossValidation, InFold
+from penreg.penalties import Lasso
 from penreg.solvers.compiled.state import SATURATED, UNCONVERGED
 from penreg.solvers.path import PathLimits
 from penreg.solvers.problem import N_LAM, PenalizedProblem
 from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.tuning import CV
-from penreg.tuning.base import Curve, Rule
+from penreg.tuning.base import Curve, Rule, best_row
 from penreg.tuning.criteria import exact_loss
 
 _EXTENSION = 50  # values of lam
+_MARGIN = 8  # values of lam past the lasso's best
 _DEEPEST = 1e-12  # of lam_max
 
 
@@ -30,17 +32,12 @@ class SolvedGrid:
     #: False if the path was ended as soon as no later fit could win.
     complete: bool = True
 
-    @property
-    def n_unconverged(self) -> int:
-        """How many fits did not converge."""
-        return int(np.count_nonzero(self.fits.status >= UNCONVERGED))
-
     def score(self, rule: Rule, in_fold: InFold | None = None) -> Curve:
         """Score each fit."""
         if not isinstance(rule, CV):
             return rule.curve(self.problem, self.fits)
         assert in_fold is not None
-        return cross_validate(self.problem, self.fits, self.grid, rule, in_fold)
+        return CrossValidation(self.problem, rule, in_fold).curve(self.fits, self.grid)
 
     def find(self, choice: "Choice") -> int | None:
         """Return the row at the place on the grid from which `choice` was taken."""
@@ -134,19 +131,43 @@ def tune(
     in_fold: InFold | None = None,
 ) -> Choice:
     """Choose among the values `lams`, or on the default grid."""
-    rule, default, extra = rule.adapt(problem), lams is None, 0
+    rule, default = rule.adapt(problem), lams is None
+    grid = problem.grid(n_lam, ratio) if lams is None else problem.given_grid(lams)
+    if (
+        default
+        and problem.is_ridge
+        and problem.is_heavily_shrunk(grid[0, -1], problem.penalty.shapes[0])
+    ):
+        grid = problem.grid(n_lam, ratio, _EXTENSION)  # no score would end the search sooner
+    folds = CrossValidation(problem, rule, in_fold) if in_fold and isinstance(rule, CV) else None
+    reach = grid.shape[1]
+    if folds and default and len(grid) < len(problem.penalty.shapes):
+        # TLP shrinks less than the lasso, so it predicts best at a larger lam. Its costly fits
+        # below the lasso's best wait until the score asks for them.
+        reach = folds.best_step(Lasso(), grid) + _MARGIN + 1
     while True:
-        grid = problem.grid(n_lam, ratio, extra) if lams is None else problem.given_grid(lams)
-        fits = solve_grid(problem, grid, default, rule)
-        curve = SolvedGrid(problem, fits, grid).score(rule, in_fold)
-        last = np.flatnonzero((fits.step == grid.shape[1] - 1) & (fits.status != SATURATED))
-        room = default and problem.n_penalized and grid[0, -1] > _DEEPEST * grid[0, 0]
-        last = last[fits.loss[last] > exact_loss(problem)]
-        if not (room and len(last) and rule.wants_more(problem, fits, curve, last)):
+        fits = solve_grid(problem, grid[:, :reach], default, rule)
+        curve = folds.curve(fits, grid) if folds else rule.curve(problem, fits)
+        if reach < grid.shape[1]:
+            if fits.step[best_row(fits, curve)] < reach - _MARGIN // 2:
+                break
+            reach += 2 * _MARGIN
+        elif default and _wants_longer(SolvedGrid(problem, fits, grid), rule, curve):
+            grid = problem.grid(n_lam, ratio, 2 * (grid.shape[1] - n_lam) + _EXTENSION)
+            reach = grid.shape[1]
+        else:
             break
-        extra = 2 * extra + _EXTENSION
-    complete = len(fits) == len(problem.penalty.shapes) * grid.shape[1] or not rule.pointwise
+    whole = len(fits) == len(problem.penalty.shapes) * grid.shape[1]
+    complete = whole or not (rule.pointwise or reach < grid.shape[1])
     return select(SolvedGrid(problem, fits, grid, default, complete), rule, curve)
+
+
+def _wants_longer(solved: SolvedGrid, rule: Rule, curve: Curve) -> bool:
+    problem, fits, grid = solved.problem, solved.fits, solved.grid
+    last = np.flatnonzero((fits.step == grid.shape[1] - 1) & (fits.status != SATURATED))
+    last = last[fits.loss[last] > exact_loss(problem)]
+    room = problem.n_penalized and grid[0, -1] > _DEEPEST * grid[0, 0]
+    return bool(room and len(last) and rule.wants_more(problem, fits, curve, last))
 
 
 def select(solved: SolvedGrid, rule: Rule, curve: Curve) -> Choice:

@@ -12,7 +12,7 @@ import numpy as np
 from penreg._compile import Entry
 from penreg._typing import Array
 from penreg.losses.data import LossData
-from penreg.losses.dispatch import connect
+from penreg.losses.dispatch import connect, evaluate_each
 
 _CHUNK = 1 << 18  # elements of a temporary that should stay in cache
 
@@ -176,6 +176,15 @@ class Loss(ABC):
         """The link to advise, if this one bounds the linear predictor."""
         return None
 
+    def rows_on_edge(self, eta: Array) -> int:
+        """Count the rows that such a bound holds back."""
+        return 0
+
+    @property
+    def has_multipliers(self) -> bool:
+        """Whether the solver keeps a multiplier for each row, and so one solution at a time."""
+        return not self.is_smooth or bool(self.data.settings["walled"][0])
+
     @property
     def is_smooth(self) -> bool:
         """Whether the gradient exists everywhere."""
@@ -251,6 +260,12 @@ class Loss(ABC):
     def value(self, eta: Array) -> float:
         """Return the mean loss."""
         return self.evaluate(eta)[0]
+
+    def values(self, etas: Array) -> Array:
+        """Return the mean loss at each row of `etas`."""
+        values = np.empty(len(etas))
+        evaluate_each(self.data, for_kernel(etas), np.empty(len(self.y)), values)
+        return values
 
     @abstractmethod
     def curvature(self, eta: Array) -> Array:
@@ -350,9 +365,12 @@ class Loss(ABC):
             return f"the response is {self.y[0]:g} in every row"
         return None
 
-    def held_out(self, eta: Array, train: "Loss", rows: Array, test: "Loss", rest: Array) -> float:
-        """Return the total loss of `test`, the rows `rest`, after a fit to `train`, the `rows`."""
-        return test.total * test.value(eta[rest])
+    def held_out(
+        self, train: Array, test: Array, train_counts: Array | None, test_counts: Array | None
+    ) -> "HeldOut":
+        """Return how the rows `test` score a fit to the rows `train`."""
+        part = self.take(test, test_counts)
+        return HeldOut(test, lambda etas: part.total * (part.values(etas) + part.floor), part.total)
 
     @abstractmethod
     def simulate(self, eta: Array, dispersion: float, rng: np.random.Generator) -> Self:
@@ -367,6 +385,14 @@ class Loss(ABC):
     def with_residuals(self, eta: Array, residuals: Array) -> Self:
         """Return this loss with the response that has these `residuals`."""
         return replace(self, y=self.with_offset(eta) + residuals)
+
+
+class HeldOut(NamedTuple):
+    """The rows that must be predicted, and the total loss for each row of their predictions."""
+
+    rows: Array
+    totals: Callable[[Array], Array]
+    weight: float
 
 
 class Misfit(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from penreg._compile import Entry, entry
 from penreg._typing import Array
 from penreg.losses import cox_kernels, data
-from penreg.losses.base import Deviance, Loss, Units, for_kernel
+from penreg.losses.base import Deviance, HeldOut, Loss, Units, for_kernel
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
 
 _PANEL = 12_000_000  # elements of a temporary as long as the columns
@@ -183,9 +183,19 @@ class CoxLoss(Loss):
         """Say that there are no events, if so."""
         return None if self.y.any() else "there are no events"
 
-    def held_out(self, eta: Array, train: Loss, rows: Array, test: Loss, rest: Array) -> float:
-        """Return the loss of all rows less that of the training rows."""
-        return self.total * self.value(eta) - train.total * train.value(eta[rows])
+    def held_out(
+        self, train: Array, test: Array, train_counts: Array | None, test_counts: Array | None
+    ) -> HeldOut:
+        """Score the loss of all rows less that of the training rows."""
+        order, counts = self.row_order(), np.zeros(len(self.y))
+        counts[train] = self._counts[train] if train_counts is None else train_counts
+        whole, inside = self.take(order), counts[order].nonzero()[0]
+        part = whole.take(inside, counts[order[inside]])
+
+        def totals(etas: Array) -> Array:
+            return whole.total * whole.values(etas) - part.total * part.values(etas.take(inside, 1))
+
+        return HeldOut(order, totals, self.take(test, test_counts).total)
 
     def _hold(self, eta: Array) -> tuple[Array, Array]:
         """Hold the curvature at `eta`; return the rows' weighted risks and their sums by slot."""

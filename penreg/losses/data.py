@@ -24,12 +24,16 @@ SETTINGS = np.dtype(
         ("link", np.int64),
         ("power", np.float64),  # of a power link
         ("shape", np.float64),  # Tweedie's power, the negative binomial's alpha, Huber's threshold
-        ("scale", np.float64),  # of LAD
+        ("scale", np.float64),  # of LAD; with walls, a typical row's curvature
         ("softness", np.float64),  # share of its majorizing curvature given to a linear piece
         ("constant", np.float64),  # added to the value, so that a perfect fit has loss 0
+        ("walls", np.float64, 2),  # on the linear predictor, just inside a bounded link's domain
+        ("margin", np.float64),  # how far inside
+        ("stiffness", np.float64),  # of the walls, while the solver is at work; else 0
         ("quadratic", np.bool_),  # the curvature never changes
         ("robust", np.bool_),  # it vanishes far from the data
         ("absolute", np.bool_),  # LAD, which is solved by multipliers
+        ("walled", np.bool_),  # so is an optimum on the walls
         ("tied", np.bool_),  # some events share a time, under Efron's rule
         ("delayed", np.bool_),  # some rows enter late
     ],

@@ -51,6 +51,13 @@ def evaluate(loss: LossData, eta: Array, score: Array, keep: int) -> float:
     return _evaluate_at(settings.evaluate, (loss, eta, score, keep)) + settings.constant
 
 
+@entry
+def evaluate_each(loss: LossData, etas: Array, score: Array, values: Array) -> None:
+    """Write the mean loss at each row of `etas`."""
+    for r in range(len(etas)):
+        values[r] = evaluate(loss, etas[r], score, 0)
+
+
 @kernel
 def apply_curvature(loss: LossData, columns: Array, out: Array) -> None:
     """Multiply each row of `columns` by the held Hessian in the linear predictor."""

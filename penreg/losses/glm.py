@@ -32,6 +32,7 @@ _SPECIAL_KERNELS = {
 }
 _GENERAL_KINDS = {"binomial": data.BINOMIAL, "negative_binomial": data.NEGATIVE_BINOMIAL}
 _ALPHA_RANGE = (1e-8, 1e6)
+_MARGIN = 1e-9  # of the linear predictor, from the edge of its domain
 _FEW_ROWS = 50  # fewer say too little of their own variance to be resampled or to fill a sandwich
 _row_terms = entry(glm_kernels.row_terms)
 
@@ -61,7 +62,7 @@ class GLMLoss(Loss):
             "power": self.link.power,
             "shape": self._power,
         }
-        settings |= {"family": _GENERAL_KINDS.get(self.family, data.TWEEDIE)}
+        settings |= {"family": _GENERAL_KINDS.get(self.family, data.TWEEDIE)} | self._walls()
         packed = data.pack(
             self.y, self.weights, self.offset, quadratic=self.is_quadratic, **settings
         )
@@ -70,6 +71,25 @@ class GLMLoss(Loss):
         if self.family == "binomial" and not self.is_binary:
             packed.settings["constant"] = -self._entropy @ packed.rows[data.WEIGHT]
         return packed
+
+    def _walls(self) -> dict[str, Any]:
+        """Return the settings that let an optimum lie on the edge of the link's domain."""
+        link, binomial = self.link, self.family == "binomial"
+        reachable = binomial or (self.family != "gaussian" and link.power > 0 and not self.y.all())
+        if not (self.unbounded_link and reachable):
+            return {}
+        mean = np.array(self.shares @ self.y)
+        margin = _MARGIN * (1.0 if binomial else float(link.apply(mean)))
+        power = link.name == "power"
+        walls = (margin, 1 - margin if binomial else math.inf) if power else (-math.inf, -margin)
+        scale = link.slope(link.apply(mean)) ** 2 / max(float(self.variance(mean)), 1e-300)
+        return {"walled": True, "walls": walls, "margin": margin, "scale": scale}
+
+    def rows_on_edge(self, eta: Array) -> int:
+        """Count the rows whose mean is as near the end of its range as the link lets it be."""
+        settings, eta = self.data.settings[0], self.with_offset(eta)
+        near = np.abs(eta[:, None] - settings["walls"]) < 2 * settings["margin"]
+        return int(np.count_nonzero(near))
 
     @property
     def _power(self) -> float:
@@ -353,10 +373,6 @@ class GLMLoss(Loss):
         """Return half of each row's leverage, times the bend of the link."""
         leverage = self.curvature(eta) * np.einsum("ji,ji->i", white, white)
         return 0.5 * leverage * self.link.bend(self.with_offset(eta))
-
-    def held_out(self, eta: Array, train: Loss, rows: Array, test: Loss, rest: Array) -> float:
-        """Return the total loss of `test`; for grouped trials, as if they were written out."""
-        return test.total * (test.value(eta[rest]) + test.floor)
 
     def _sum(self, values: Array) -> float:
         return float(values.sum() if self.multiplicity is None else values @ self.multiplicity)

@@ -170,6 +170,50 @@ def _row(settings: Any, y: float, x: float) -> tuple[float, float, float, float]
     return _mean_row(settings, y, x)
 
 
+@kernel
+def _past_wall(settings: Any, y: float, x: float) -> tuple[float, float]:
+    """Return the side (0: none) on which a row's loss is finite at the edge, and `x` past that."""
+    if y != 0.0 and not (y == 1.0 and settings.family == BINOMIAL):
+        return 0.0, 0.0
+    upper = (y == 1.0) != (settings.link == LOG_COMPLEMENT)
+    past = x - settings.walls[1] if upper else settings.walls[0] - x
+    return (1.0 if upper else -1.0, past) if past > -math.inf else (0.0, 0.0)
+
+
+@kernel
+def _walled_row(
+    settings: Any, y: float, x: float, multiplier: float
+) -> tuple[float, float, float, float]:
+    """Return `_row`, continued straight through its wall, with the wall's augmented Lagrangian."""
+    side, past = _past_wall(settings, y, x)
+    inside = x - side * past if past > 0.0 else x
+    value, slope, expected, observed = _row(settings, y, inside)
+    if side == 0.0:
+        return value, slope, expected, observed
+    push = multiplier + settings.stiffness * past
+    push = push if push > 0.0 else 0.0
+    value += slope * (x - inside) + 0.5 * (push**2 - multiplier**2) / settings.stiffness
+    observed = (observed if observed > 0.0 else 0.0) + (settings.stiffness if push > 0.0 else 0.0)
+    # The expected curvature has no bound at the edge, so a typical row's takes its place.
+    return value, slope + side * push, settings.scale, observed
+
+
+@kernel
+def update_walls(settings: Any, rows: Array, eta: Array) -> float:
+    """Take one multiplier step; return how far a row is past its wall, or from one that pushes.
+
+    The unit is the distance from the wall to the edge.
+    """
+    gap = 0.0
+    for i in range(len(eta)):
+        side, past = _past_wall(settings, rows[RESPONSE, i], eta[i] + rows[OFFSET, i])
+        push = rows[EXTRA, i] + settings.stiffness * past
+        push = push if push > 0.0 else 0.0
+        moved, rows[EXTRA, i] = abs(push - rows[EXTRA, i]) / settings.stiffness, push
+        gap = moved if moved > gap else gap
+    return gap / settings.margin
+
+
 @entry
 def half_deviances(packed: Array, rows: Array, eta: Array, out: Array) -> None:
     """Write each row's unweighted loss."""
@@ -190,7 +234,10 @@ def row_terms(
     total = 0.0
     for i in range(len(eta)):
         x, y, weight = eta[i] + rows[OFFSET, i], rows[RESPONSE, i], rows[WEIGHT, i]
-        value, slope, expected, observed = _row(settings, y, x)
+        if settings.stiffness > 0.0:
+            value, slope, expected, observed = _walled_row(settings, y, x, rows[EXTRA, i])
+        else:
+            value, slope, expected, observed = _row(settings, y, x)
         if floor == math.inf:
             observed = expected
         elif observed < floor * expected:

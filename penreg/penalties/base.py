@@ -77,6 +77,11 @@ class Penalty(Named):
         """Whether each `lam` has one solution, whatever the start."""
         return self.form(self.shapes[0]).kind == kernels.LINEAR
 
+    @property
+    def follows_path(self) -> bool:
+        """Whether a fit depends on the fits before it."""
+        return self.form(self.shapes[0]).kind not in (kernels.LINEAR, kernels.TRUNCATED)
+
     def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Turn `specs`, which hold the penalty weights, into those of standardized columns.
 

@@ -13,9 +13,10 @@ from penreg._typing import Array
 from penreg.fitting.pilot import Pilot
 from penreg.fitting.search import Choice, SolvedGrid
 from penreg.inference.sandwich import Covariance
-from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution
+from penreg.tuning.base import Curve
 from penreg.tuning.criteria import GCV, Cp, Criterion, exact_loss
 from penreg.tuning.cross_validation import CV
 
@@ -195,11 +196,13 @@ def about_problem(problem: PenalizedProblem, names: list[str], asked: Array) -> 
         yield Remark(f"The adaptive weights come from {_SOURCES[problem.initial_source]}.")
 
 
-def about_path(solved: SolvedGrid) -> Iterator[Remark]:
-    """Remark on fits of a path that did not converge."""
-    if solved.n_unconverged and not solved.problem.controls.is_k_step:
+def about_path(solved: SolvedGrid, curve: Curve | None = None) -> Iterator[Remark]:
+    """Remark on fits of a path that did not converge; with a `curve`, if one could have won."""
+    failed = solved.fits.status >= UNCONVERGED
+    matters = failed if curve is None else failed & curve.contenders
+    if matters.any() and not solved.problem.controls.is_k_step:
         yield Remark(
-            f"{solved.n_unconverged} of the path's {len(solved.fits)} fits did not converge. "
+            f"{failed.sum()} of the path's {len(solved.fits)} fits did not converge. "
             f"{_convergence_advice(solved.problem)}",
             exceptions.ConvergenceWarning,
         )
@@ -229,6 +232,15 @@ def about_choice(choice: Choice, pilot: Pilot, names: list[str]) -> Iterator[Rem
             "selected columns, which are finite. Wald tests of such columns have little power.",
             exceptions.SeparationWarning,
         )
+    if (link := problem.loss.unbounded_link) and (
+        rows := problem.loss.rows_on_edge(problem.fitter.predict(fit.coef))
+    ):
+        yield Remark(
+            f"The optimum lies on the edge of the link's domain: in {rows:,} of the rows, the "
+            "fitted mean is at the end of its range. Standard errors do not hold there. Use "
+            f"bootstrap(), or a link without bounds, such as {link}.",
+            exceptions.SeparationWarning,
+        )
     if fit.status != CONVERGED and problem.controls.is_k_step:
         yield Remark(
             f"This is the {problem.controls.maxiter}-step estimator, short of convergence."
@@ -241,7 +253,7 @@ def about_choice(choice: Choice, pilot: Pilot, names: list[str]) -> Iterator[Rem
             exceptions.ConvergenceWarning,
         )
     elif choice.solved is not None and not len(fit.separated):
-        yield from about_path(choice.solved)
+        yield from about_path(choice.solved, choice.curve)
     if choice.on_guard and choice.rule is not None:
         yield Remark(
             f"{choice.rule.describe(problem)} chose the largest model that it may consider with so "

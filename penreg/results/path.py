@@ -113,7 +113,7 @@ class Path(Storable, Generic[R], stored_as="path"):
         }
         if choice is not None and choice.rule is not None and choice.curve is not None:
             same = choice.solved is solved
-            curve = choice.curve if same else solved.score(choice.rule)
+            curve = choice.curve if same else solved.score(choice.rule, self._solved[0].in_fold)
             table[choice.rule.column] = curve.score
             if curve.error is not None:
                 table[f"{choice.rule.column}_se"] = curve.error

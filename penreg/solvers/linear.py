@@ -64,6 +64,20 @@ def square_root(matrix: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0.0))).T * scale
 
 
+def ridge_path(gram: Array, scores: Array, ridge: Array, lams: Array) -> Array:
+    """Solve `(gram + lam * diag(ridge)) b = scores` for each lam, by one decomposition."""
+    shrunk, free = ridge.nonzero()[0], (ridge == 0).nonzero()[0]
+    across, scale = gram[np.ix_(free, shrunk)], ridge[shrunk] ** -0.5
+    swept = np.linalg.lstsq(gram[np.ix_(free, free)], np.c_[across, scores[free]], rcond=None)[0]
+    rest = np.c_[gram[np.ix_(shrunk, shrunk)], scores[shrunk]] - across.T @ swept
+    values, vectors = np.linalg.eigh(rest[:, :-1] * scale * scale[:, None])
+    vectors *= scale[:, None]
+    coef = np.empty((len(lams), len(ridge)))
+    coef[:, shrunk] = (rest[:, -1] @ vectors / (np.maximum(values, 0) + lams[:, None])) @ vectors.T
+    coef[:, free] = swept[:, -1] - coef[:, shrunk] @ swept[:, :-1].T
+    return coef
+
+
 def reduce_ridge(columns: Array, ridge: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
     """Replace more ridge-penalized columns than rows by an equivalent few.
 

@@ -18,7 +18,8 @@ from penreg.penalties.base import Form
 from penreg.solvers import dual
 from penreg.solvers.compiled import driver, state
 from penreg.solvers.compiled.quadratic import TALLY, VECTOR_ROWS, Quadratic
-from penreg.solvers.compiled.state import PAST, SATURATED, SKIPPED, Lanes, Output
+from penreg.solvers.compiled.state import CONVERGED, PAST, SATURATED, SKIPPED, Lanes, Output
+from penreg.solvers.linear import ridge_path
 from penreg.solvers.solutions import SolutionPath
 
 #: A design of at most this many elements stays in cache, where blocks of lam gain nothing.
@@ -59,6 +60,8 @@ class PathRequest(NamedTuple):
 def solve_path(matrix: Matrix, loss: Loss, request: PathRequest) -> SolutionPath:
     """Solve `request` at each of its values of `lam`, in order."""
     p, n = matrix.p, matrix.n
+    if (output := _follow_ridge(matrix, loss, request)) is not None:
+        return _collect(output, loss, request)
     seated, usual = _first_columns(request), min(4 * n + 200, 2100)
     # Only a ridge part keeps many more columns than rows, and only it gives a smooth dual.
     ridged = request.lams[-1] > 0 and request.specs["ridge"].any()
@@ -69,6 +72,26 @@ def solve_path(matrix: Matrix, loss: Loss, request: PathRequest) -> SolutionPath
             return _collect(output, loss, request)
         needed, room = room + 1, min(p, 2 * room)
     return _collect(_follow_dual(matrix, loss, request), loss, request)
+
+
+def _follow_ridge(matrix: Matrix, loss: Loss, request: PathRequest) -> Output | None:
+    """Do the driver's work in closed form, if this is a least squares ridge and digits suffice."""
+    specs, lams = request.specs, request.lams
+    if not (loss.is_quadratic and len(lams) > 1 and lams[-1] > 0 and specs["ridge"].any()):
+        return None
+    (used,) = (specs["weight"] < math.inf).nonzero()
+    if specs["weight"][used].any() or len(used) > 2 * matrix.n:
+        return None
+    data, ridge, eta = matrix.block(used), specs["ridge"][used], np.zeros(matrix.n)
+    gram, scores = loss.information(eta, data), -data @ loss.evaluate(eta)[1]
+    coef, outcomes = ridge_path(gram, scores, ridge, lams), np.zeros(len(lams), state.OUTCOME)
+    outcomes["violation"] = np.abs(coef @ gram + lams[:, None] * ridge * coef - scores).max(axis=1)
+    if not (outcomes["violation"] <= request.tols).all():
+        return None
+    outcomes["loss"] = [loss.value(row @ data) for row in coef]
+    outcomes["status"], place = CONVERGED, np.full(matrix.p, -1)
+    place[used] = np.arange(len(used))
+    return Output(coef[None], outcomes[None], place, np.ones(1, bool))
 
 
 def _follow_dual(matrix: Matrix, loss: Loss, request: PathRequest) -> Output:
@@ -116,8 +139,8 @@ def _first_columns(request: PathRequest) -> Array:
 
 def _lane_count(p: int, n: int, loss: Loss, request: PathRequest) -> int:
     """Return how many values of lam to advance together."""
-    sequential = request.form.kind not in (penalty.LINEAR, penalty.TRUNCATED) or not loss.is_smooth
-    if sequential or n * p <= SMALL:
+    sequential = request.form.kind not in (penalty.LINEAR, penalty.TRUNCATED)
+    if sequential or loss.has_multipliers or n * p <= SMALL:
         return 1
     # Lanes are as long as the columns, so on large data they are kept to a share of the design.
     spare = p // 8 - 3 * loss.shift_invariant  # Cox's own arrays take some of that
@@ -164,7 +187,7 @@ def _follow(
     run["best"], run["stale"] = math.inf, True
     run["working"] = run["watched"] = run["recorded"] = len(seated)
     lanes.coef[len(lanes.info) - 1, : len(seated)] = request.start[seated]
-    if not loss.is_smooth:
+    if loss.has_multipliers:
         loss.data.rows[data.EXTRA] = 0.0
 
     taus = np.array(request.shapes, float) if form.kind == penalty.TRUNCATED else np.zeros(1)

@@ -315,8 +315,7 @@ class PenalizedProblem:
     def _shoot(self, branch: int, lams: Array, limits: PathLimits) -> SolutionPath:
         """Follow one branch, passing through the default grid where `lams` leave gaps."""
         shape, top = self.penalty.shapes[branch], self.lam_max[branch]
-        follows = self.penalty.form(shape).kind not in (kernels.LINEAR, kernels.TRUNCATED)
-        route = fill_gaps(lams, top, self._log_step() * (1 if follows else 8))
+        route = fill_gaps(lams, top, self._log_step() * (1 if self.penalty.follows_path else 8))
         tol = self.controls.tol or self._path_tolerance
         # Far down the grid the tolerance follows lam, or small effects would drown in it.
         tols = np.maximum(tol * np.minimum(1e3 * route / top, 1.0), min(self.fitter.aim, tol))

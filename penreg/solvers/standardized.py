@@ -1,7 +1,7 @@
 """The standardized design. Standardizing, and undoing it, happen here alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -18,6 +18,7 @@ from penreg.solvers.linear import independent, is_well_conditioned, triangle
 
 # A standardized column whose own part is shorter than this is a combination of the others.
 _SPANNED = 1e-9
+_COPIED = 1 << 21  # elements of the caller's data, at a time
 
 
 @dataclass(eq=False)
@@ -49,15 +50,14 @@ class Sample:
         rows, loss, labels = self.loss.units(self.clusters, by_trial)
         return replace(self if rows is None else self.take(rows), loss=loss, clusters=labels)
 
-    def predict(self, columns: Array, params: Array) -> Array:
-        """Return the linear predictor of each row of `params`, the coefficients of `columns`."""
-        if 4 * len(columns) < self.exog.shape[1]:
-            eta = params @ self.exog[:, columns].T
-        else:
-            full = np.zeros((*params.shape[:-1], self.exog.shape[1]))
-            full[..., columns] = params
-            eta = full @ self.exog.T
-        return eta if self.rows is None else eta[..., self.rows]
+    def predictor(self, columns: Array, rows: Array) -> Callable[[Array], Array]:
+        """Return a function from rows of coefficients of `columns` to predictions for `rows`."""
+        rows = rows if self.rows is None else self.rows[rows]
+        if len(rows) * len(columns) <= _COPIED:
+            block = self.exog[np.ix_(rows, columns)].T
+            return lambda params: params @ block
+        parts = np.array_split(rows, len(rows) * len(columns) // _COPIED + 1)
+        return lambda params: np.hstack([params @ self.exog[np.ix_(p, columns)].T for p in parts])
 
 
 class Basis(NamedTuple):

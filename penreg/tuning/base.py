@@ -23,6 +23,14 @@ class Curve(NamedTuple):
     resolution: float
     error: Array | None = None
 
+    @property
+    def contenders(self) -> Array:
+        """Marks the fits that could have been chosen: given errors, those within one of the best."""
+        if self.error is None or not self.allowed.any():
+            return np.ones(len(self.score), bool)
+        best = np.argmin(np.where(self.allowed, self.score, np.inf))
+        return self.score <= self.score[best] + self.error[best]
+
 
 @dataclass(frozen=True)
 class Rule(Named):

@@ -57,16 +57,16 @@ def test_head_and_notes(births):
     assert summary._repr_html_() == summary.as_html()
     for part in [
         "binomial (inferred)", "Success is low = 1", "Penalty: TLP", "tau:", "Tuned by: BIC",
-        "BIC: 236.931", "3 of 9", "Observations: 189", "Covariance: sandwich", "bootstrap()",
+        "BIC: 236.931", "3 of 9", "Observations: 189", "Covariance: sandwich", "debias()",
         "Dropped (6): race[T.black], race[T.other], age, smoke, ui, ftv.",
     ]:  # fmt: skip
         assert part in prose(summary)
 
 
 def test_only_a_plain_fit_goes_without_the_note_on_selection(births):
-    assert "bootstrap()" not in prose(births.fit(lam=0).summary())
+    assert "debias()" not in prose(births.fit(lam=0).summary())
     for res in births.fit().refit(), births.fit(lam=0, screen=3), births.fit_subset():
-        assert "bootstrap()" in prose(res.summary())
+        assert "debias()" in prose(res.summary())
         assert "nan" not in prose(res.summary())
 
 

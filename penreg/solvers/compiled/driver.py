@@ -11,7 +11,7 @@ from penreg.matrices.products import cross
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.forecast import remember
 from penreg.solvers.compiled.lanes import copy_lane, end_path, evaluate_lane, wake
-from penreg.solvers.compiled.multipliers import solve_lad
+from penreg.solvers.compiled.multipliers import solve_lad, solve_walled
 from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
 from penreg.solvers.compiled.quadratic import Quadratic, copy, norm, total_penalty
 from penreg.solvers.compiled.state import (
@@ -149,6 +149,8 @@ def _solve_lanes(
     """Solve the running lanes under the penalties that their pieces hold."""
     if loss.settings[0].absolute and lanes.info[0].status == RUNNING:
         solve_lad(run, loss, columns, specs, lanes, model)
+    elif loss.settings[0].walled and lanes.info[0].status == RUNNING:
+        solve_walled(run, loss, columns, specs, lanes, model)
     else:
         solve(run, loss, columns, specs, lanes, model)
 

@@ -1,20 +1,45 @@
-"""Solve LAD at one `lam` as a sequence of Huber problems; see `losses.robust_kernels`."""
+"""The method of multipliers at one `lam`: for LAD, and for links with a bounded domain."""
 
+import math
 from typing import Any
 
 from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
+from penreg.losses.dispatch import evaluate
+from penreg.losses.glm_kernels import update_walls
 from penreg.losses.robust_kernels import make_plain_huber, update_multipliers
 from penreg.matrices.base import Columns
 from penreg.matrices.products import combine
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled.lanes import evaluate_lane, wake
+from penreg.solvers.compiled.lanes import copy_lane, evaluate_lane, wake
 from penreg.solvers.compiled.newton import is_concave, set_pieces, solve
 from penreg.solvers.compiled.quadratic import Quadratic
 from penreg.solvers.compiled.state import CONVERGED, HELD, SKIPPED, UNCONVERGED, Lanes
 
 _MAX_TURNS = 200
+_STIFFNESS = 1e3  # of one row's wall, over the curvature of all rows
+
+
+@kernel
+def solve_walled(
+    run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic
+) -> None:
+    """Solve the one lane, until every row is inside the link's domain."""
+    settings, lane = loss.settings[0], lanes.info[0]
+    settings.stiffness = _STIFFNESS * settings.scale * lanes.score.shape[1]
+    for turn in range(_MAX_TURNS):
+        solve(run, loss, columns, specs, lanes, model)
+        combine(lanes.coef[:1], columns, run.working, lanes.panel)
+        if lane.status != CONVERGED or update_walls(settings, loss.rows, lanes.panel[0]) < 0.5:
+            break
+        evaluate_lane(run, loss, columns, lanes, 0)
+        wake(lane, 1)
+        lane.tol *= 0.1 if turn else 1.0  # or the lane might not move so little
+    settings.stiffness = 0.0
+    if not abs(evaluate(loss, lanes.panel[0], lanes.panel[1], 0)) < math.inf:
+        copy_lane(lanes, len(lanes.info) - 1, 0)
+        lane.status, lane.violation = UNCONVERGED, math.inf
 
 
 @kernel
