@@ -172,12 +172,12 @@ def _row(settings: Any, y: float, x: float) -> tuple[float, float, float, float]
 
 @kernel
 def _past_wall(settings: Any, y: float, x: float) -> tuple[float, float]:
-    """Return the side (0: none) on which a row's loss is finite at the edge, and `x` past that."""
+    """Return the side on which a row's loss is finite at the edge, and `x` past that wall."""
     if y != 0.0 and not (y == 1.0 and settings.family == BINOMIAL):
-        return 0.0, 0.0
+        return 0.0, -math.inf
     upper = (y == 1.0) != (settings.link == LOG_COMPLEMENT)
     past = x - settings.walls[1] if upper else settings.walls[0] - x
-    return (1.0 if upper else -1.0, past) if past > -math.inf else (0.0, 0.0)
+    return 1.0 if upper else -1.0, past
 
 
 @kernel
@@ -188,7 +188,7 @@ def _walled_row(
     side, past = _past_wall(settings, y, x)
     inside = x - side * past if past > 0.0 else x
     value, slope, expected, observed = _row(settings, y, inside)
-    if side == 0.0:
+    if past == -math.inf:
         return value, slope, expected, observed
     push = multiplier + settings.stiffness * past
     push = push if push > 0.0 else 0.0
@@ -206,7 +206,7 @@ def update_walls(settings: Any, rows: Array, eta: Array) -> float:
     """
     gap = 0.0
     for i in range(len(eta)):
-        side, past = _past_wall(settings, rows[RESPONSE, i], eta[i] + rows[OFFSET, i])
+        past = _past_wall(settings, rows[RESPONSE, i], eta[i] + rows[OFFSET, i])[1]
         push = rows[EXTRA, i] + settings.stiffness * past
         push = push if push > 0.0 else 0.0
         moved, rows[EXTRA, i] = abs(push - rows[EXTRA, i]) / settings.stiffness, push

@@ -94,7 +94,8 @@ class Predictor(Estimates):
     def _eta(self) -> Array:
         """The linear predictor of the rows used, without the offset."""
         (data, options), kept = self._call, self._record.kept
-        return data.sample(options).predict(kept, self._record.params[kept])
+        rows = np.arange(len(data.loss.y))
+        return data.sample(options).predictor(kept, rows)(self._record.params[kept])
 
     def _by_row(self, values: Array) -> Vector:
         design = self._call[0].design

@@ -144,7 +144,9 @@ def _lane_count(p: int, n: int, loss: Loss, request: PathRequest) -> int:
         return 1
     # Lanes are as long as the columns, so on large data they are kept to a share of the design.
     spare = p // 8 - 3 * loss.shift_invariant  # Cox's own arrays take some of that
-    return min(_LANES, max(spare, 2_000_000 // n, 2), len(request.lams))
+    # TLP's unshrunk fits differ too much to share their work, unless rows are plentiful.
+    most = min(max(n // (5 * p), 2), _LANES) if request.form.kind == penalty.TRUNCATED else _LANES
+    return min(most, max(spare, 2_000_000 // n, 2), len(request.lams))
 
 
 def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Quadratic]:

@@ -25,7 +25,7 @@ class Curve(NamedTuple):
 
     @property
     def contenders(self) -> Array:
-        """Marks the fits that could have been chosen: given errors, those within one of the best."""
+        """Marks the fits that might have won: given errors, those within one of the best."""
         if self.error is None or not self.allowed.any():
             return np.ones(len(self.score), bool)
         best = np.argmin(np.where(self.allowed, self.score, np.inf))
