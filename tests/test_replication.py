@@ -45,7 +45,7 @@ def test_coverage_depends_on_the_seed_alone(load, capsys):
         return capsys.readouterr().out
 
     first = printed("0")
-    assert first.count("| TLP |") == 3
+    assert first.count("| TLP |") == 2 and "| bc |" in first
     assert first == printed("0") != printed("1")
 
 

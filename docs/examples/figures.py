@@ -25,6 +25,7 @@ save(lasso.path.plot(), "path")
 save(lasso.path.plot_tuning(), "tuning")
 save(tlp.path.plot(), "birthwt_path")
 save(tlp.path.plot_tuning(), "heat_map")
+save(tlp.debias("all").plot(exp=True), "debiased")
 save(tlp.bootstrap(reps=200).plot(), "selection")
 
 pbc = penreg.datasets.load("pbc").dropna()

@@ -133,15 +133,12 @@ def tune(
     """Choose among the values `lams`, or on the default grid."""
     rule, default = rule.adapt(problem), lams is None
     grid = problem.grid(n_lam, ratio) if lams is None else problem.given_grid(lams)
-    if (
-        default
-        and problem.is_ridge
-        and problem.is_heavily_shrunk(grid[0, -1], problem.penalty.shapes[0])
-    ):
+    shapes = problem.penalty.shapes
+    if default and problem.is_ridge and problem.is_heavily_shrunk(grid[0, -1], shapes[0]):
         grid = problem.grid(n_lam, ratio, _EXTENSION)  # no score would end the search sooner
     folds = CrossValidation(problem, rule, in_fold) if in_fold and isinstance(rule, CV) else None
     reach = grid.shape[1]
-    if folds and default and len(grid) < len(problem.penalty.shapes):
+    if folds and default and len(grid) < len(shapes):
         # TLP shrinks less than the lasso, so it predicts best at a larger lam. Its costly fits
         # below the lasso's best wait until the score asks for them.
         reach = folds.best_step(Lasso(), grid) + _MARGIN + 1
@@ -157,7 +154,7 @@ def tune(
             reach = grid.shape[1]
         else:
             break
-    whole = len(fits) == len(problem.penalty.shapes) * grid.shape[1]
+    whole = len(fits) == len(shapes) * grid.shape[1]
     complete = whole or not (rule.pointwise or reach < grid.shape[1])
     return select(SolvedGrid(problem, fits, grid, default, complete), rule, curve)
 

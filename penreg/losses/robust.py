@@ -186,6 +186,10 @@ class LADLoss(RobustLoss):
         signs = np.where(self._is_zero(residuals), 0.0, np.sign(residuals))
         return float(weights @ np.abs(residuals)), -weights * signs
 
+    def values(self, etas: Array) -> Array:
+        """Return the mean loss at each row of `etas`."""
+        return np.abs(self.residuals(etas)) @ (self.noise_level * self.shares)
+
     def subgradient(self, eta: Array, free: Callable[[], Array]) -> Array:
         """Return a derivative that is orthogonal to the columns `free` gives, fitted at `eta`."""
         score, exact = self.evaluate(eta)[1], self._is_zero(self.residuals(eta))

@@ -157,9 +157,9 @@ class UnpenalizedFitter:
         reference = self.reference
         if not math.isfinite(self.start_loss):
             first, reference = self._feasible_start(data)
-        fit = _solve_free(
-            data, self.loss, first, (tol or self.aim) * reference, max_steps or MAX_STEPS
-        )
+        # Ill-conditioned columns magnify the last digits, so least squares goes on to rounding.
+        aim = tol or (1e-17 if basis.back is not None and self.loss.is_quadratic else self.aim)
+        fit = _solve_free(data, self.loss, first, aim * reference, max_steps or MAX_STEPS)
         coef[kept] = basis.to_columns(fit.coef)
         fit.coef, fit.free, fit.aliased = coef, kept, columns[~np.isin(columns, kept)]
         self.judge(fit, (tol or REQUIRED) * reference)

@@ -104,3 +104,21 @@ def test_fold_labels_follow_the_rows_that_are_used():
     expected = curve(PenalizedGLM.from_formula(formula, data.dropna()), CV("fold"))
     for folds in ("fold", data["fold"], data["fold"].to_numpy()):
         assert_allclose(curve(PenalizedGLM.from_formula(formula, data), CV(folds)), expected)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "binomial", "poisson", "cox"])
+@pytest.mark.parametrize("seed", range(2))
+def test_tlp_stopped_early_chooses_as_on_its_whole_path(kind, seed):
+    model = simulate(kind, 200, 15, seed).model()
+    res, whole = model.fit("tlp", tune=CV(5)), model.fit_path("tlp").select(CV(5))
+    assert_allclose(res.params, whole.params, atol=1e-6)
+    assert_allclose(res.path.table["cv"], whole.path.table["cv"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [(80, 6), (30, 70)], ids=str)
+def test_a_lengthened_grid_scores_as_if_it_were_given(size):
+    model = simulate("gaussian", *size, 0).model()
+    res = model.fit("ridge", tune=CV(4))
+    assert len(res.path) > 100
+    given = model.fit("ridge", res.path.lam, CV(4))
+    assert_allclose(res.path.table["cv"], given.path.table["cv"], rtol=1e-6)
