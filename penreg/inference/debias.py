@@ -137,7 +137,7 @@ class DoubleSelection:
         trouble[errors.repair.doubtful], trouble[errors.repair.too_small] = "thin", "thin"
         trouble[own < _NEARLY_SPANNED], trouble[own < _SPANNED] = "nearly spanned", "spanned"
         params, root = design.params(fit.coef), np.full((len(errors.root), design.p), np.nan)
-        root[:, kept] = errors.root
+        root[:, kept] = errors.root * math.sqrt(loss.crowding(len(kept)))
         params[own < _SPANNED], root[:, own < _SPANNED] = np.nan, np.nan
         places = (fitted.searchsorted(term) for term in terms)
         return [

@@ -305,6 +305,10 @@ class Loss(ABC):
         weights = self.working_weights(eta)
         return weighted_gram(columns, weights if self.sampling is None else weights * self.sampling)
 
+    def crowding(self, size: int) -> float:
+        """Return the factor by which so many coefficients raise variances, beyond the formulas."""
+        return 1.0
+
     def kurtosis(self, eta: Array) -> Array | None:
         """Return the excess kurtosis of one observation's score, where the model gives it."""
         return None

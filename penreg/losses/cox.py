@@ -259,6 +259,10 @@ class CoxLoss(Loss):
         factor = 1.0 if self.sampling is None else weights @ self.sampling / weights.sum()
         return factor * self.information(eta, columns)
 
+    def crowding(self, size: int) -> float:
+        """Return the events over their residual degrees of freedom."""
+        return self.effective_nobs / max(self.effective_nobs - size, 1.0)
+
     def kurtosis(self, eta: Array) -> Array:
         """Return that of a Poisson count with the row's expected events."""
         return 1 / np.maximum(self.y - self.martingale(eta), 1e-100)

@@ -188,3 +188,10 @@ def test_tables_and_the_plot(birth_model):
     ax = found.plot(figure.subplots(), exp=True, adjust="fcr")
     ends = np.array(ax.collections[0].get_segments())[:, :, 0]
     assert_allclose(ends, np.exp(found.conf_int(adjust="fcr")))
+
+
+def test_cox_errors_allow_for_the_events_that_the_columns_use_up():
+    case = simulate("cox", 200, 8)
+    found, full = case.model().fit().debias("all"), case.model().fit(lam=0).refit(firth=True)
+    events = case.status.sum()
+    assert_allclose(found.bse, full.bse * np.sqrt(events / (events - len(full.bse))), 1e-7)
