@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import cgutils, event, types
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -93,16 +94,16 @@ class Entry:
         """Return the dispatcher, compiled for such arguments if this is its first use."""
         return self.compiled or self._compile(tuple(map(numba.typeof, arguments)))
 
-    def address(self, types: tuple[Any, ...]) -> int:
+    def address(self, takes: tuple[Any, ...]) -> int:
         """Return where compiled code can call the function with arguments of these types."""
-        if id(types) not in self._addresses:  # numba's types are slow to hash
-            overload = self._compile(types).overloads[types]
+        if id(takes) not in self._addresses:  # numba's types are slow to hash
+            overload = self._compile(takes).overloads[takes]
             name = overload.fndesc.llvm_func_name
-            self._addresses[id(types)] = overload.library.get_pointer_to_function(name)
+            self._addresses[id(takes)] = overload.library.get_pointer_to_function(name)
             _addressed.append(overload)
-        return self._addresses[id(types)]
+        return self._addresses[id(takes)]
 
-    def _compile(self, types: tuple[Any, ...]) -> Any:
+    def _compile(self, takes: tuple[Any, ...]) -> Any:
         if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
             raise RuntimeError(
                 "penreg's solver must be compiled, but NUMBA_DISABLE_JIT is set. Unset that "
@@ -112,7 +113,7 @@ class Entry:
             try:
                 compiled = self.compiled or self._cached()
                 with event.install_listener("numba:compile", _Notice(compiled)):
-                    compiled.compile(types)
+                    compiled.compile(takes)
             except Exception:
                 if mode == UNCACHED:
                     raise
@@ -145,6 +146,22 @@ class Entry:
 
 entry = Entry
 _addressed: list[Any] = []  # keeps code alive whose address was handed out
+
+
+def caller(returns: Any, takes: tuple[Any, ...]) -> Any:
+    """Make the function at an address callable with one tuple of arguments."""
+
+    @intrinsic
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            shape = context.call_conv.get_function_type(returns, takes)
+            function = builder.inttoptr(values[0], shape.as_pointer())
+            items = cgutils.unpack_tuple(builder, values[1])
+            return context.call_conv.call_function(builder, function, returns, takes, items)[1]
+
+        return returns(address, types.Tuple(takes)), generate
+
+    return call
 
 
 def _fall_back() -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias
 
 import pandas as pd
 from numpy.typing import ArrayLike as ArrayLike
+from scipy.sparse import sparray, spmatrix
 
 from penreg._typing import Array
 from penreg.penalties import Penalty
@@ -24,7 +25,7 @@ class Frame(Protocol):
         """Its columns, or their names."""
 
 
-Data: TypeAlias = Frame | Mapping[str, object] | ArrayLike
+Data: TypeAlias = Frame | Mapping[str, object] | ArrayLike | sparray | spmatrix
 #: A value for each row, or the name of the column that holds them.
 PerRow: TypeAlias = str | ArrayLike | Sequence[Hashable] | None
 #: Results are labelled if the input was.

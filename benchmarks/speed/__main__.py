@@ -15,6 +15,8 @@ PARTS = {
     "slow": "slow",
     "overhead": "overhead",
     "growth": "growth",
+    "sparse": "sparse",
+    "sparse_growth": "sparse",
 }
 
 

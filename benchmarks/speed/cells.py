@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 import penreg
 from benchmarks import real
@@ -15,9 +16,21 @@ class Cell:
         self.n, self.p = x.shape
         self.status = np.ones(self.n) if status is None else status
         self.strata = np.zeros(self.n, int) if strata is None else strata
+        self.stratified = strata is not None
+        if sparse.issparse(x):
+            ones = [] if family == "cox" else [sparse.csc_array(np.ones((self.n, 1)))]
+            self.design, self.x = sparse.hstack([*ones, x], "csc"), x
+            return
         # Column-major, as the other programs get it, and as a data frame holds it.
         self.design = np.asfortranarray(x if family == "cox" else np.insert(x, 0, 1.0, axis=1))
-        self.x, self.stratified = self.design[:, -self.p :], strata is not None
+        self.x = self.design[:, -self.p :]
+
+    def arrays(self):
+        """What the other programs read, by name."""
+        found = {name: getattr(self, name) for name in ("y", "status", "strata", "lams", "folds")}
+        if sparse.issparse(x := self.x):
+            return found | {"x": x.data, "rows": x.indices, "starts": x.indptr}
+        return found | {"x": x.T, "starts": np.empty(0)}
 
     def model(self):
         if self.family == "cox":

@@ -12,7 +12,12 @@ while (length(line <- readLines(input, 1))) {
   if (words[1] == "load") {
     family <- words[2]
     y <- read("y")
-    x <- matrix(read("x"), length(y))
+    x <- if (length(starts <- read("starts"))) {
+      shape <- c(length(y), length(starts) - 1)
+      sparseMatrix(read("rows"), p = starts, x = read("x"), dims = shape, index1 = FALSE)
+    } else {
+      matrix(read("x"), length(y))
+    }
     lams <- read("lams")
     folds <- read("folds")
     if (family == "cox") {

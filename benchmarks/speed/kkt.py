@@ -1,7 +1,7 @@
 """One KKT check for every program's answer. It shares no code with any of them."""
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 
 def _efron(time, status):
@@ -23,7 +23,12 @@ def _efron(time, status):
 class Check:
     def __init__(self, cell):
         self.x, self.y, self.family, self.status = cell.x, cell.y, cell.family, cell.status
-        self.centres, self.scales = cell.x.mean(axis=0), cell.x.std(axis=0)
+        self.centres = cell.x.mean(axis=0)
+        if sparse.issparse(cell.x):
+            self.scales = np.sqrt(cell.x.power(2).mean(axis=0) - self.centres**2)
+            self.scales[self.scales == 0] = 1.0
+        else:
+            self.scales = cell.x.std(axis=0)
         if cell.family == "cox":
             strata = (np.flatnonzero(cell.strata == s) for s in np.unique(cell.strata))
             self.strata = [(rows, _efron(cell.y[rows], cell.status[rows])) for rows in strata]

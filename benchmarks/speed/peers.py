@@ -105,8 +105,8 @@ class Peers:
         if self.options.alone:
             seconds = medians(self.options.runs, **own)
         else:
-            for name in ("x", "y", "status", "strata", "lams", "folds"):
-                np.ascontiguousarray(getattr(cell, name).T, float).tofile(self.folder / name)
+            for name, values in cell.arrays().items():
+                np.ascontiguousarray(values, float).tofile(self.folder / name)
             for worker in self.workers.values():
                 worker.load(cell.family)
             theirs = {name: partial(w.ask, self.task) for name, w in self.workers.items()}

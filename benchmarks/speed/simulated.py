@@ -96,9 +96,9 @@ class Simulated:
         active = x[:, :: self.p // count][:, :count]
         signs = rng.choice([-1, 1], count) if self.seed else (-1) ** np.arange(count)
         eta = (active - active.mean(axis=0)) / active.std(axis=0) @ signs * self.signal / 2
-        return Cell(self.label, self.family, x, *self._response(rng, eta))
+        return Cell(self.label, self.family, x, *self.respond(rng, eta))
 
-    def _response(self, rng, eta):
+    def respond(self, rng, eta):
         if self.family == "gaussian":
             return (eta + rng.standard_normal(self.n),)
         if self.family == "poisson":  # the cap is for skewed columns

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from penreg._messages import choose
-from penreg._typing import Array
+from penreg._typing import Exog
 from penreg.design import response, scanning
 from penreg.design import rows as per_row
 from penreg.design.encoder import Encoder
@@ -60,11 +61,12 @@ def from_arrays(
     -------
     Design
         Its `exog` is the caller's array if that is contiguous float64 and loses no row.
+        Sparse input gives a sparse copy.
     """
     missing = choose("missing", missing, ("drop", "raise"))
     matrix, table = _read_exog(exog)
     index = next((v.index for v in (exog, endog) if isinstance(v, pd.Series | pd.DataFrame)), None)
-    selection = everything = Selection(len(matrix), index)
+    selection = everything = Selection(matrix.shape[0], index)
     outcome, response_name = _read_endog(endog, selection)
     values = {name: _read_vector(name, v, selection) for name, v in per_row.given(rows).items()}
     n_weightless = n_missing = 0
@@ -109,7 +111,7 @@ def from_arrays(
     )  # fmt: skip
 
 
-def _read_exog(exog: Any) -> tuple[Array, Table | None]:
+def _read_exog(exog: Any) -> tuple[Exog, Table | None]:
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if not is_frame(exog):
@@ -118,8 +120,10 @@ def _read_exog(exog: Any) -> tuple[Array, Table | None]:
     else:
         table = Table(exog)
         matrix = scanning.from_table(table)
-    if matrix.size == 0:
+    if 0 in matrix.shape:
         raise ValueError(f"exog has shape {matrix.shape}, so there is nothing to fit.")
+    if sparse.issparse(matrix):
+        return matrix, table
     flags = matrix.flags
     return matrix if flags.c_contiguous or flags.f_contiguous else matrix.copy("K"), table
 

@@ -1,6 +1,5 @@
 """Build the training design's columns from new data."""
 
-import bisect
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,16 +7,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from penreg._messages import listing
-from penreg._typing import Array
+from penreg._typing import Array, Exog
 from penreg.design import rows as per_row
 from penreg.design import scanning
 from penreg.design.formula.column_types import ColumnType
 from penreg.design.formula.expressions import Evaluation, Expression
+from penreg.design.formula.filling import fill
 from penreg.design.formula.layout import Block
 from penreg.design.tables.alignment import Selection
-from penreg.design.tables.columns import Labels, Value, as_labels, as_numbers, training_codes
+from penreg.design.tables.columns import (
+    Labels,
+    Value,
+    as_labels,
+    as_numbers,
+    is_missing,
+    training_codes,
+)
 from penreg.design.tables.table import Table, is_frame
 
 
@@ -27,15 +35,15 @@ class NewData:
 
     Attributes
     ----------
-    exog : ndarray
-        The columns asked for. A row that lacks a value they need is all NaN.
+    exog : ndarray or sparse array
+        The columns asked for. A row that lacks a value they need has NaN.
     rows : dict
         The per-row values asked for: NaN where missing, and -1 for a missing stratum.
     index : pandas.Index or None
         The labels of the rows, if they had any.
     """
 
-    exog: Array
+    exog: Exog
     rows: dict[str, Array]
     index: pd.Index | None
 
@@ -115,7 +123,7 @@ class Encoder:
             exog, selection = self._from_formula(table, wanted, self.sources), table.selection
         if not scanning.all_finite(exog):
             scanning.check_finite(exog, [self.names[j] for j in wanted], selection, gaps=True)
-            exog[np.isnan(exog).any(axis=1)] = np.nan
+            exog = _blanked(exog, np.isnan(exog.sum(axis=1)))
         explicit = per_row.given(rows)
         for name in explicit:
             if name not in (*needs, *self.per_row, *self.vectors):
@@ -123,41 +131,32 @@ class Encoder:
         values = {name: self._per_row(name, explicit.get(name), table, selection) for name in needs}
         return NewData(exog, values, selection.source_index)
 
-    def _from_formula(self, table: Table, wanted: list[int], sources: list[str | None]) -> Array:
-        exog = np.empty((len(table), len(wanted)), order="F")
-        copied = {j: source for j, c in enumerate(wanted) if (source := sources[c]) is not None}
-        _copy_numbers(table, copied, exog)
-        starts = [block.start for block in self.blocks]
-        values: dict[str, Array] = {}
+    def _from_formula(self, table: Table, wanted: list[int], sources: list[str | None]) -> Exog:
         incomplete = np.zeros(len(table), dtype=bool)
-        for j, column in enumerate(wanted):
-            if j in copied:
-                continue
-            block = self.blocks[bisect.bisect_right(starts, column) - 1]
-            for key in block.keys:
-                if key not in values:
-                    values[key] = self.factors[key].evaluate(table, self.column_types)
-                    if self.factors[key].levels is not None:
-                        incomplete |= values[key] < 0
-            with np.errstate(all="ignore"):
-                exog[:, j] = block.column(column, values)
-        exog[incomplete] = np.nan
-        return exog
 
-    def _from_arrays(self, data: Any, wanted: list[int]) -> tuple[Array, Table | None, Selection]:
+        def operand(key: str) -> Array:
+            value = self.factors[key].evaluate(table, self.column_types)
+            gaps = is_missing(value) if self.factors[key].levels is None else value < 0
+            incomplete[gaps] = True
+            return value
+
+        return _blanked(fill(table, wanted, sources, self.blocks, operand), incomplete)
+
+    def _from_arrays(self, data: Any, wanted: list[int]) -> tuple[Exog, Table | None, Selection]:
         width = len(self.names)
         if isinstance(data, pd.Series) and self.named and width > 1:
             data = data.to_frame().T
+        if sparse.issparse(data) and data.ndim == 1 and width > 1:
+            data = data.reshape(1, -1)
         table = Table(data) if is_frame(data) else None
         if table is not None and self.named:
-            exog = np.empty((len(table), len(wanted)), order="F")
-            sources = {j: self.names[column] for j, column in enumerate(wanted)}
-            for j, column in enumerate(wanted):
-                # add_constant() skips a single row, in which every column looks constant.
-                if self.constant and column == self.constant[0] and sources[j] not in table:
-                    exog[:, j] = self.constant[1]
-                    del sources[j]
-            _copy_numbers(table, sources, exog)
+            sources: list[str | None] = list(self.names)
+            # add_constant() skips a single row, in which every column looks constant.
+            column, value = self.constant or (0, None)
+            if value is not None and self.names[column] not in table:
+                sources[column] = None
+            ones = [Block(column, ["constant"], [1], [None])]
+            exog = fill(table, wanted, sources, ones, lambda key: np.full(len(table), value))
             return exog, table, table.selection
         matrix = scanning.from_array(data) if table is None else scanning.from_table(table)
         if matrix.ndim == 1:
@@ -168,7 +167,7 @@ class Encoder:
                 f"{listing(self.names)}. Pass them all, in that order, with any constant column."
             )
         index = data.index if isinstance(data, pd.Series) and width == 1 else None
-        selection = Selection(len(matrix), index) if table is None else table.selection
+        selection = Selection(matrix.shape[0], index) if table is None else table.selection
         return matrix[:, wanted], table, selection
 
     def _per_row(self, name: str, value: Any, table: Table | None, selection: Selection) -> Array:
@@ -254,13 +253,14 @@ class Encoder:
         return self
 
 
-def _copy_numbers(table: Table, sources: dict[int, str], out: Array) -> None:
-    """Copy columns that were numbers in training, however they are stored now."""
-    table.require(list(sources.values()))
-    scanning.copy_columns(table, {j: n for j, n in sources.items() if n in table.numeric}, out)
-    for j, name in sources.items():
-        if name not in table.numeric:
-            out[:, j] = as_numbers(table.read(name), f"Column {name!r}")
+def _blanked(exog: Exog, rows: Array) -> Exog:
+    """Make the marked rows missing."""
+    if not sparse.issparse(exog):
+        exog[rows] = np.nan
+    elif rows.any() and exog.shape[1]:
+        at = rows.nonzero()[0], np.zeros(np.count_nonzero(rows), int)
+        exog = exog + sparse.csc_array((np.full(len(at[0]), np.nan), at), exog.shape)
+    return exog
 
 
 def _explicit(name: str, value: Any, table: Table | None, selection: Selection) -> Value:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from penreg._messages import choose, listing
-from penreg._typing import Array
-from penreg.design import response, scanning
+from penreg._typing import Array, Exog
+from penreg.design import response, scanning, stored
 from penreg.design import rows as per_row
 from penreg.design.encoder import Encoder, Factor
 from penreg.design.formula import column_types, leakage, parser
 from penreg.design.formula.expressions import Evaluation, Expression, bind
+from penreg.design.formula.filling import fill
 from penreg.design.formula.layout import Layout, check_widths, lay_out
 from penreg.design.formula.specification import Specification
 from penreg.design.result import Design
@@ -85,10 +86,10 @@ def from_formula(
     values = sample.factors()
     intercept = spec.intercept and not survival
     layout = lay_out(
-        spec.terms, values, spec.labels, len(table), baseline=spec.intercept, intercept=intercept
+        spec.terms, values, spec.labels, table, baseline=spec.intercept, intercept=intercept
     )
     exog = _fill(layout, values, table, sample.finite)
-    spreadsheets.check_totals(y, exog, selection)
+    spreadsheets.check_totals(y, stored.column(exog, -1), selection)
     encoder = Encoder(
         names=layout.names,
         sources=layout.sources,
@@ -298,22 +299,17 @@ def _check_factor(factor: Labels, what: str, swept_column: str | None) -> None:
     text.check_levels(what, levels)
 
 
-def _fill(layout: Layout, values: Mapping[str, Value], table: Table, finite: bool) -> Array:
+def _fill(layout: Layout, values: Mapping[str, Value], table: Table, finite: bool) -> Exog:
     """Allocate the design and compute its columns; `finite` says the copied ones are so."""
     if not layout.names:
         raise ValueError("The formula leaves no column to fit. Add a term that varies.")
-    exog = np.empty((len(table), len(layout.names)), order="F")
-    copied = {j: source for j, source in enumerate(layout.sources) if source is not None}
-    scanning.copy_columns(table, copied, exog)
-    operands = {k: v.codes if isinstance(v, Labels) else v for k, v in values.items()}
-    for block in layout.blocks:
-        for key in block.keys:
-            if key not in operands:
-                operands[key] = as_numbers(table.read(key), key)
-        with np.errstate(all="ignore"):
-            for column in range(block.start, block.stop):
-                exog[:, column] = block.column(column, operands)
-        finite &= len(block.keys) < 2  # A product can overflow.
+
+    def operand(key: str) -> Array:
+        value = values[key] if key in values else as_numbers(table.read(key), key)
+        return value.codes if isinstance(value, Labels) else value
+
+    exog = fill(table, range(len(layout.names)), layout.sources, layout.blocks, operand)
+    finite &= all(len(block.keys) < 2 for block in layout.blocks)  # A product can overflow.
     if not finite:
         scanning.check_finite(exog, layout.names, table.selection)
     return exog

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from penreg._messages import listing, suggestion
-from penreg._typing import Array
+from penreg._typing import Array, Exog
 from penreg.design.encoder import Encoder
 from penreg.design.rows import combine, read_argument
 from penreg.design.tables.alignment import Selection
@@ -24,7 +24,7 @@ class Design:
 
     Attributes
     ----------
-    exog : ndarray
+    exog : ndarray or CSC array
         Finite, contiguous floats, with the intercept's column. May be the caller's own array.
     names : list of str
         The unique name of each column.
@@ -52,7 +52,7 @@ class Design:
         Builds the same columns from new data.
     """
 
-    exog: Array
+    exog: Exog
     names: list[str]
     terms: Mapping[str, Sequence[int]]
     intercept: int | None

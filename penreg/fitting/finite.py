@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from penreg._typing import Array
+from penreg.matrices import base as blocks
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
 from penreg.solvers.firth import Firth
-from penreg.solvers.linear import reduce_ridge
+from penreg.solvers.linear import nearest, reduce_ridge
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution
 from penreg.solvers.unpenalized import REQUIRED
@@ -27,12 +28,12 @@ def firth_fit(problem: PenalizedProblem, fit: Solution) -> Solution:
     dispersion = _dispersion(problem, fit)
     if fit.lam > 0 and problem.has_ridge:
         ridge = fit.lam * problem.specs(fit.shape)["ridge"][kept]
-        data, ridge, restore = reduce_ridge(design.matrix.block(kept), ridge)
+        data, ridge, restore = reduce_ridge(design.matrix.part(kept), ridge)
     else:
         basis = design.basis(kept)
         kept, data, restore = basis.columns, basis.data, basis.to_columns
         ridge = np.zeros(len(kept))
-    start = np.linalg.lstsq(data.T, fitter.start_eta, rcond=None)[0]
+    start = nearest(data, fitter.start_eta)
     found, violation = Firth(loss, data, ridge, dispersion).solve(start, 1e-11 * fitter.reference)
     value, coef[kept] = loss.value(found @ data), restore(found)
     status = CONVERGED if violation <= REQUIRED * fitter.reference else UNCONVERGED
@@ -55,10 +56,10 @@ def runaway(problem: PenalizedProblem, fit: Solution) -> tuple[Solution, Array]:
     """Return Firth's fit and the columns whose finite estimates are far beyond it, if any are."""
     design, loss, none = problem.design, problem.loss, np.empty(0, int)
     kept = design.layout.kept(fit)
-    if not (loss.separation_level and (kept != design.intercept).any()):
+    if not (loss.separation_level and (kept != design.intercept).any()) or design.is_vast(kept):
         return fit, none
-    data = design.matrix.block(kept)
-    ranges = np.ptp(data, axis=1)
+    data = design.matrix.part(kept)
+    ranges = blocks.ranges(data)
     if (np.abs(fit.coef[kept]) * ranges).max() < _RUNAWAY:
         return fit, none
     # One step of scoring estimates the bias, and clears most fits.

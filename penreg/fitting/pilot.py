@@ -57,7 +57,11 @@ class Pilot:
         problem = self.problem
         p = len(problem.usable) - (problem.design.intercept is not None)
         if self.unpenalized or p <= problem.loss.sample_size / 2 or not problem.n_penalized:
-            mle = problem.mle
+            vast = problem.design.is_vast(problem.usable) and not self.unpenalized
+            if vast and not problem.loss.has_multipliers:
+                mle: Solution | None = self.fitter.rough(problem.usable)
+            else:
+                mle = None if vast else problem.mle
             if mle is not None and (self.unpenalized or mle.converged or not problem.n_penalized):
                 return mle
         return tune(problem, EBIC("auto"), None).fit
@@ -119,6 +123,8 @@ class Pilot:
                 "lasso",
                 separated,
             )
+        if source == "auto" and problem.design.is_vast(problem.usable):
+            source = "ridge"  # the other's errors would need the Gram matrix of all columns
         if source != "ridge":
             mle = problem.mle
             if source == "mle" and mle is None:

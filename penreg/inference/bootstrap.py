@@ -104,19 +104,12 @@ class BootstrapPlan:
 
     def _inestimable(self, design: StandardizedDesign) -> Array:
         """Return the selected columns that are constant or collinear in a resample."""
-        sample = design.sample
-        data = (
-            sample.exog[:, self.kept]
-            if sample.rows is None
-            else sample.exog[np.ix_(sample.rows, self.kept)]
-        )
-        data = data - design.centres[self.kept]
-        data = design.in_own_order(data / np.abs(design.scales[self.kept])).T
-        values, vectors = np.linalg.eigh(design.loss.gram(np.ascontiguousarray(data)))
-        flat = vectors[:, values < 1e-12 * max(values[-1], 1.0)].T / design.scales[self.kept]
-        if design.intercept is not None:  # on the data's own scale it takes up the centring
-            flat[:, self.kept == design.intercept] -= flat @ design.centres[self.kept, None]
-        return self.kept[np.linalg.norm(flat * design.scales[self.kept], axis=0) > 1e-6]
+        own = StandardizedDesign(design.sample.narrowed(self.kept), np.ones(len(self.kept)), None)
+        values, vectors = np.linalg.eigh(own.gram)
+        flat = vectors[:, values < 1e-12 * max(values[-1], 1.0)].T / own.scales
+        if own.intercept is not None:  # on the data's own scale it takes up the centring
+            flat[:, own.intercept] -= flat @ own.centres
+        return self.kept[np.linalg.norm(flat * own.scales, axis=0) > 1e-6]
 
 
 def _resample(sample: Sample, rng: np.random.Generator) -> tuple[Array, Sample]:

@@ -79,16 +79,18 @@ class DoubleSelection:
         self.sample = replace(self.sample, loss=replace(self.sample.loss, **loss.nuisance()))
         weights = loss.working_weights(problem.fitter.predict(choice.fit.coef))
         weights = np.maximum(weights, 1e-9 * weights.sum() * loss.weights / loss.total)
-        columns = loss.swept(design.matrix.block(np.arange(design.p)), weights)
         # The counts only give these regressions the response's own number of observations.
         squares = GLMLoss(
             y=np.zeros(design.n),
             weights=weights,
             counts=np.full(design.n, loss.sample_size / design.n),
         )
-        self._working = StandardizedDesign(
-            Sample(columns.T, design.intercept, squares), problem.weights, None
-        )
+        working = Sample(self.sample.exog, design.intercept, squares, rows=design.rows)
+        spots = loss.blind_spots(design.matrix, weights)
+        if spots is not None and spots[0].any():
+            columns = np.asarray(design.matrix) - spots[1][:, spots[0]]
+            working = Sample(columns.T, design.intercept, squares)
+        self._working = StandardizedDesign(working, problem.weights, None, spots is not None)
         self._weights = np.where(self._working.usable, problem.weights, math.inf)
 
     def _predictors(self, column: int, term: Array) -> Array:
@@ -118,18 +120,15 @@ class DoubleSelection:
     def _refit(self, fitted: Array, terms: Sequence[Array]) -> list[Effect]:
         """Fit some columns without a penalty, and return the effects of terms among them."""
         sample, loss, options = self.sample, self.sample.loss, self.options
-        if len(fitted) < sample.exog.shape[1]:
-            intercept = (
-                None if sample.intercept is None else int(fitted.searchsorted(sample.intercept))
-            )
-            sample = replace(sample, exog=sample.exog[:, fitted], intercept=intercept)
+        sample = sample.narrowed(fitted) if len(fitted) < sample.exog.shape[1] else sample
         firth = loss.prefers_firth
         procedure = run(
             sample, replace(options, weights=options.weights[fitted], lams=np.zeros(1), firth=firth)
         )
         design, fit = procedure.problem.design, procedure.choice.fit
         clusters = None if options.cov_type in MODEL_BASED else sample.clusters
-        errors, kept = covariance(procedure, options.cov_type, clusters, cautious=True), fit.support
+        errors = covariance(procedure, options.cov_type, clusters, fit.size, cautious=True)
+        kept = fit.support
         if errors.failure or fit.status != CONVERGED:
             return [_unknown(term, fitted, "failed") for term in terms]
         own = 1 / np.linalg.inv(design.gram + 1e-13 * np.eye(design.p)).diagonal()

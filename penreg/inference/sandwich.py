@@ -10,15 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from penreg._limits import check_dense
 from penreg._typing import Array
 from penreg.fitting.pilot import Pilot
 from penreg.fitting.procedure import Procedure
-from penreg.inference.thin import Repair, Support, cluster_totals
+from penreg.inference.thin import Repair, Support
 from penreg.losses.base import Loss
+from penreg.matrices.base import Block, weighted_gram
 from penreg.solvers.linear import independent, reduce_ridge, square_root
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution
-from penreg.tuning.criteria import effective_size
 
 COV_TYPES = ("sandwich", "nonrobust", "fan_li", "HC0", "HC1", "HC3", "cluster")
 MODEL_BASED = ("nonrobust", "fan_li")
@@ -29,7 +30,6 @@ class Covariance(NamedTuple):
     """`root.T @ root` is the covariance of the kept columns; never formed, as it may be huge."""
 
     root: Array
-    dispersion: float
     #: Why `root` is NaN, if it is.
     failure: str | None = None
     #: The kind that was used, which for Firth's estimates need not be the one asked for.
@@ -59,18 +59,18 @@ def _plausible_dispersion(pilot: Pilot, eta: Array, size: float) -> float:
 
 
 def covariance(
-    procedure: Procedure, cov_type: str, clusters: Array | None, cautious: bool = False
+    procedure: Procedure, cov_type: str, clusters: Array | None, size: float, cautious: bool = False
 ) -> Covariance:
     """Estimate the covariance. `clusters` are codes from 0, in the sample's order of rows.
 
-    With `cautious`, the default sandwich allows for leverage in every model, and among clusters.
+    `size` is the fit's degrees of freedom. With `cautious`, the default sandwich allows for
+    leverage in every model, and among clusters.
     """
     problem, fit = procedure.problem, procedure.choice.fit
     design, loss = problem.design, problem.loss
     kept, eta = design.layout.kept(fit), problem.fitter.predict(fit.coef)
-    size = effective_size(problem, fit, whole_penalty=False)
     dispersion = dispersion_of(problem, eta, size)
-    unknown = Covariance(np.full((1, len(kept)), math.nan), dispersion, None, cov_type)
+    unknown = Covariance(np.full((1, len(kept)), math.nan), None, cov_type)
     if not len(kept):
         return unknown
     # What the model's own variance is multiplied by, where it must stand in for the sandwich's.
@@ -85,6 +85,7 @@ def covariance(
     ):
         return unknown._replace(failure="the fit leaves no residual degrees of freedom")
 
+    check_dense(len(kept), min(len(kept), design.n), "Their covariance", 12)
     others = _estimated_weights(problem, fit, kept) if cov_type != "fan_li" else None
     shrink = _added_curvature(problem, fit, kept, cov_type)
     data, shrink, back = _design(problem, kept, others, shrink)
@@ -122,13 +123,13 @@ def covariance(
     root = back(np.asarray(np.linalg.qr(root, mode="r")))
     root = design.unstandardize(kept, root, shift=False)[1]
     overdispersed = trusted and spread > 1
-    return Covariance(root, dispersion, None, cov_type, units, repair.among(kept), overdispersed)
+    return Covariance(root, None, cov_type, units, repair.among(kept), overdispersed)
 
 
 def _meat(
     loss: Loss,
     eta: Array,
-    data: Array,
+    data: Block,
     inverse: Array | None,
     blocks: Array | None,
     corrected: bool,
@@ -137,24 +138,24 @@ def _meat(
     """Sum the squared scores of the labelled `blocks` of rows, or else of the observations."""
     if blocks is None:
         return _row_meat(loss, eta, data, inverse, corrected, dispersion)
-    totals = cluster_totals(loss, eta, data, blocks)
+    totals = loss.score_totals(eta, data, blocks)
     count = totals.shape[1]
     return totals @ totals.T * (count / (count - 1) if loss.corrects_small_samples else 1)
 
 
 def _design(
     problem: PenalizedProblem, kept: Array, others: Array | None, shrink: Array
-) -> tuple[Array, Array, Callable[[Array], Array]]:
+) -> tuple[Block, Array, Callable[[Array], Array]]:
     """Return columns fit for solving, their added curvature, and the map back to the kept ones."""
     design = problem.design
     if problem.has_ridge and len(kept) > design.n:
-        return reduce_ridge(design.matrix.block(kept), shrink)
+        return reduce_ridge(design.matrix.part(kept), shrink)
     if others is None and not shrink.any():
         basis = design.basis(kept)
         if len(basis.columns) == len(kept):
             return basis.data, shrink, basis.to_columns
     columns = kept if others is None else np.concatenate([kept, others])
-    return design.matrix.block(columns), shrink, lambda coef: coef
+    return design.matrix.part(columns), shrink, lambda coef: coef
 
 
 def _inverse(matrix: Array) -> Array | None:
@@ -199,26 +200,20 @@ def _adaptive_bread(
 
 
 def _row_meat(
-    loss: Loss, eta: Array, data: Array, inverse: Array | None, corrected: bool, dispersion: float
+    loss: Loss, eta: Array, data: Block, inverse: Array | None, corrected: bool, dispersion: float
 ) -> Array:
     """Sum the squared scores of all observations. Leverages come from the `inverse`, if given."""
-    meat = np.zeros((len(data),) * 2)
-    counts = np.broadcast_to(1.0, len(eta)) if loss.counts is None else loss.counts
-    curvature = None if inverse is None else loss.curvature(eta)
-    centred = data if curvature is None else loss.swept(data, curvature)
-    for rows, scores in loss.row_scores(eta, data):
-        if loss.counts is not None:
-            scores /= np.sqrt(counts[rows])
-        if inverse is not None and curvature is not None:
-            kept, weight = centred[: len(inverse), rows], curvature[rows]
-            left = 1 - np.einsum("ji,ji->i", inverse @ kept, kept) * weight / counts[rows]
-            # A row that fits itself has no residual to go by; LAD's scores need none.
-            exact = (left < 1e-8) & loss.is_smooth
-            if corrected:
-                scores /= np.where(exact, 1.0, left)
-            scores[:, exact] = data[:, rows][:, exact] * np.sqrt(
-                (weight if loss.sampling is None else weight * loss.sampling[rows])[exact]
-                * (dispersion / loss.total)
-            )
-        meat += scores @ scores.T
+    weights = np.ones(len(eta)) if loss.counts is None else 1 / loss.counts
+    if inverse is None:
+        return loss.score_gram(eta, data, weights)
+    curvature = loss.curvature(eta)
+    left = 1 - weights * loss.leverages(data[: len(inverse)], curvature, square_root(inverse))
+    # A row that fits itself has no residual to go by; LAD's scores need none.
+    exact = (left < 1e-8) & loss.is_smooth
+    if corrected:
+        weights /= np.where(exact, 1.0, left) ** 2
+    meat = loss.score_gram(eta, data, weights * ~exact)
+    if exact.any():
+        modelled = curvature if loss.sampling is None else curvature * loss.sampling
+        meat += weighted_gram(data, exact * modelled * (dispersion / loss.total))
     return meat

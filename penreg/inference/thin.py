@@ -13,8 +13,9 @@ import numpy as np
 from scipy import linalg, special
 
 from penreg._typing import Array
-from penreg.losses.base import Loss, chunks
-from penreg.solvers.linear import square_root
+from penreg.losses.base import Loss
+from penreg.matrices.base import Block, add_by_label, chunks
+from penreg.solvers.linear import inverse_root, square_root
 
 _Z = float(special.ndtri(0.975))
 #: Above each size, an error gives way to the model's if it is under the share of it given here.
@@ -45,20 +46,6 @@ class Repair(NamedTuple):
         return Repair(too_small=np.union1d(self.too_small, self.doubtful))
 
 
-def cluster_totals(loss: Loss, eta: Array, data: Array, clusters: Array) -> Array:
-    """Return the total score of each cluster, one row a column."""
-    totals = np.zeros((len(data), int(clusters.max()) + 1))
-    for rows, scores in loss.row_scores(eta, data):
-        _add_by_label(totals, clusters[rows], scores)
-    return totals
-
-
-def _add_by_label(totals: Array, labels: Array, values: Array) -> None:
-    present, codes = np.unique(labels, return_inverse=True)
-    for total, value in zip(totals, values, strict=True):
-        total[present] += np.bincount(codes, value)
-
-
 def _size(bias: Array, df: Array) -> Array:
     return 2 * special.stdtr(np.clip(np.nan_to_num(df), 0.01, 1e6), -_Z * np.sqrt(bias))
 
@@ -73,7 +60,7 @@ class Support:
         self,
         loss: Loss,
         eta: Array,
-        data: Array,
+        data: Block,
         ridge: Array,
         contrasts: Array,
         labels: Array | None,
@@ -88,17 +75,20 @@ class Support:
         self.loss, self.eta, self.data, self.labels = loss, eta, data, labels
         self.ridge, self.contrasts = ridge, contrasts
         self.clustered, self.corrected = clustered, corrected
-        self._rows = loss.working_rows(eta, data)
-        parts = map(self._rows, chunks(data))
-        self._gram = sum((part @ part.T for part in parts), np.diag(ridge))
-        scale = np.sqrt(np.maximum(self._gram.diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(self._gram / scale / scale[:, None])
-        self.whiten = (vectors / np.sqrt(np.maximum(values, 1e-15))).T / scale
+        weights = loss.working_weights(eta)
+        self._gram = loss.swept_gram(data, weights) + np.diag(ridge)
+        self.whiten = inverse_root(self._gram)
         directions = self.whiten @ contrasts
         self.directions = directions / np.linalg.norm(directions, axis=0)
+        self._roots, self._whitened = np.sqrt(weights), loss.swept(self.whiten, data, weights)
+        self._along = loss.swept((self.whiten.T @ self.directions).T, data, weights)
 
     def _white(self, rows: Array | slice) -> Array:
-        return self.whiten @ self._rows(rows)
+        return self._whitened(rows) * self._roots[rows]
+
+    def _directed(self, rows: Array | slice) -> Array:
+        """Return `directions.T @ white`."""
+        return self._along(rows) * self._roots[rows]
 
     def _sizes_by_unit(self) -> Array:
         """Return each coefficient's size, where the model holds within the units."""
@@ -120,7 +110,7 @@ class Support:
             kurtosis = kurtosis / loss.counts
         for rows in chunks(self.data):
             white = self._white(rows)
-            shares = (self.directions.T @ white) ** 2
+            shares = self._directed(rows) ** 2
             if loss.sampling is not None:
                 shares *= loss.sampling[rows]
             if kurtosis is not None:
@@ -131,7 +121,7 @@ class Support:
         assert self.labels is not None
         totals = np.zeros((len(self.data) + 1, int(self.labels.max()) + 1))
         for rows, shares, leverage in self._shares(tails):
-            _add_by_label(totals, self.labels[rows], np.vstack([shares, leverage]))
+            add_by_label(totals, self.labels[rows], np.vstack([shares, leverage]))
         return totals[:-1], totals[-1]
 
     def _tally(
@@ -176,13 +166,13 @@ class Support:
         assert self.labels is not None
         totals = np.zeros((len(self.data), int(self.labels.max()) + 1))
         for rows in chunks(self.data):
-            _add_by_label(totals, self.labels[rows], self.directions.T @ self._white(rows))
+            add_by_label(totals, self.labels[rows], self._directed(rows))
         return (totals**2).sum(axis=1) > 2
 
     def _jackknife(self, inverse: Array, dispersion: float) -> Array:
         """Return the root of the covariance that leaves out one cluster at a time."""
         assert self.labels is not None
-        totals = self.whiten @ cluster_totals(self.loss, self.eta, self.data, self.labels)
+        totals = self.whiten @ self.loss.score_totals(self.eta, self.data, self.labels)
         modelled = []
         for cluster, values, vectors in self._by_cluster[2]:
             exact = 1 - values < _EXACT

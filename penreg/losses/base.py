@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,8 +13,7 @@ from penreg._compile import Entry
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import connect, evaluate_each
-
-_CHUNK = 1 << 18  # elements of a temporary that should stay in cache
+from penreg.matrices.base import Block, ByRows, chunks, totals_by_label, transformed, weighted_gram
 
 
 class PilotFit(NamedTuple):
@@ -279,7 +278,7 @@ class Loss(ABC):
         """Return the score and curvature by row of a quadratic that is safe to step by."""
         return self.evaluate(eta)[1], self.curvature(eta)
 
-    def information(self, eta: Array, columns: Array) -> Array:
+    def information(self, eta: Array, columns: Block) -> Array:
         """Return the mean information matrix of `columns`, which holds one column a row."""
         return weighted_gram(columns, self.curvature(eta))
 
@@ -287,20 +286,35 @@ class Loss(ABC):
         """Return each row's share of the information that the model, taken as true, expects."""
         return self.curvature(eta)
 
-    def swept(self, columns: Array, weights: Array) -> Array:
-        """Return `columns` less the weighted means that the loss is blind to."""
-        return columns
+    def blind_spots(self, columns: Block, weights: Array) -> tuple[Array, Array] | None:
+        """Return each row's stratum and the columns' weighted means there, if those drop out."""
+        return None
 
-    def working_rows(self, eta: Array, columns: Array) -> Callable[[Array | slice], Array]:
-        """Return a function that gives rows of a least squares design with that information."""
-        root = np.sqrt(self.working_weights(eta))
-        return lambda rows: columns[:, rows] * root[rows]
+    def swept(self, transform: Array, columns: Block, weights: Array) -> ByRows:
+        """Return the function that gives `transform @ columns[:, rows]`, less the `blind_spots`."""
+        whole = transformed(transform, columns)
+        if (spots := self.blind_spots(columns, weights)) is None:
+            return whole
+        strata, means = spots[0], transform @ spots[1]
+        return lambda rows: whole(rows) - means[:, strata[rows]]
 
-    def model_information(self, eta: Array, columns: Array) -> Array:
+    def swept_gram(self, columns: Block, weights: Array) -> Array:
+        """Return the weighted Gram matrix of the columns less their `blind_spots`."""
+        gram = weighted_gram(columns, weights)
+        if (spots := self.blind_spots(columns, weights)) is not None:
+            gram -= weighted_gram(spots[1], np.bincount(spots[0], weights))
+        return gram
+
+    def leverages(self, columns: Block, weights: Array, root: Array) -> Array:
+        """Return each row's leverage, if `root.T @ root` is the inverse of the information."""
+        parts = map(self.swept(root, columns, weights), chunks(columns))
+        return weights * np.concatenate([np.einsum("ji,ji->i", part, part) for part in parts])
+
+    def model_information(self, eta: Array, columns: Block) -> Array:
         """Return the information matrix of model-based errors."""
         return self.information(eta, columns)
 
-    def score_variance(self, eta: Array, columns: Array) -> Array:
+    def score_variance(self, eta: Array, columns: Block) -> Array:
         """Return the model's variance of the score, in the units of `information`."""
         weights = self.working_weights(eta)
         return weighted_gram(columns, weights if self.sampling is None else weights * self.sampling)
@@ -321,23 +335,25 @@ class Loss(ABC):
         """Say how the residuals vary, if that is clearly not as the family allows."""
         return None
 
-    def firth_scores(self, eta: Array, white: Array) -> Array:
-        """Return Firth's term of the score, by row, for columns of unit information."""
+    def firth_scores(self, eta: Array, columns: Block, root: Array) -> Array:
+        """Return Firth's term of the score, by row. `root @ columns` has unit information."""
         raise NotImplementedError
 
-    def hessian(self, eta: Array, columns: Array) -> Array:
+    def hessian(self, eta: Array, columns: Block) -> Array:
         """Return the Hessian of the mean loss: the observed information."""
         return self.information(eta, columns)
 
-    def gram(self, columns: Array) -> Array:
+    def gram(self, columns: Block) -> Array:
         """Return a matrix that is singular just when the columns' effects are confounded."""
         return weighted_gram(columns, self.weights / self.total)
 
-    def row_scores(self, eta: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield, for runs of rows, their contributions to the gradient of the mean loss."""
-        score = self.evaluate(eta)[1]
-        for rows in chunks(columns):
-            yield rows, columns[:, rows] * score[rows]
+    def score_gram(self, eta: Array, columns: Block, weights: Array) -> Array:
+        """Return the weighted sum of the outer products of the rows' terms in the gradient."""
+        return weighted_gram(columns, weights * self.evaluate(eta)[1] ** 2)
+
+    def score_totals(self, eta: Array, columns: Block, labels: Array) -> Array:
+        """Return the gradient's terms added up by label: one row a column."""
+        return totals_by_label(columns, self.evaluate(eta)[1], labels)
 
     def dispersion(self, eta: Array, size: float) -> float:
         """Estimate the variance of the total score over the total information."""
@@ -428,25 +444,3 @@ def for_kernel(values: Array) -> Array:
     """Return floats in the one layout that kernels are compiled for."""
     values = np.ascontiguousarray(values, float)
     return values if values.flags.writeable else values.copy()
-
-
-def chunks(columns: Array) -> Iterator[slice]:
-    """Cut the rows of a design into runs, so that no temporary is as large as the design."""
-    width = max(256, _CHUNK // max(len(columns), 1))
-    return (slice(start, start + width) for start in range(0, columns.shape[1], width))
-
-
-def weighted_gram(columns: Array, weights: Array) -> Array:
-    """Return `columns @ diag(weights) @ columns.T`."""
-    low, high = weights.min(), weights.max()
-    if low == high:
-        return low * (columns @ columns.T)
-    gram = np.zeros((len(columns), len(columns)))
-    for rows in chunks(columns):
-        part = columns[:, rows]
-        if low < 0.0:
-            gram += (part * weights[rows]) @ part.T
-        else:
-            part = part * np.sqrt(weights[rows])
-            gram += part @ part.T
-    return gram

@@ -1,6 +1,6 @@
 """Minus the log partial likelihood of Cox's model."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -12,8 +12,9 @@ from penreg._typing import Array
 from penreg.losses import cox_kernels, data
 from penreg.losses.base import Deviance, HeldOut, Loss, Units, for_kernel
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
+from penreg.matrices.base import Block, totals_by_label, weighted_gram
 
-_PANEL = 12_000_000  # elements of a temporary as long as the columns
+_PANEL = 4_000_000  # elements of a temporary as long as the columns
 _MOST_TIES = 100_000  # beyond this many events at one time, Efron's terms are taken in runs
 _SMALL_STRATUM = 20  # subjects
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
@@ -218,42 +219,29 @@ class CoxLoss(Loss):
         self.evaluate(eta)
         return self.data.rows[data.CURVATURE].copy()
 
-    def information(self, eta: Array, columns: Array) -> Array:
+    def information(self, eta: Array, columns: Block) -> Array:
         """Return the Hessian of the mean loss."""
         self._hold(eta)
         k, n = columns.shape
-        hessian, panel = np.empty((k, k)), np.empty((min(k, max(_PANEL // n, 8)), n))
+        hessian, panel = np.empty((k, k)), np.empty((min(k, max(_PANEL // n, 4)), n))
         for start in range(0, k, max(len(panel), 1)):
-            part = for_kernel(columns[start : start + len(panel)])
+            part = for_kernel(np.asarray(columns[start : start + len(panel)]))
             cox_kernels.apply_hessian(self.data, part, panel)
             stop = start + len(part)
-            hessian[start:stop, :stop] = panel[: len(part)] @ columns[:stop].T
+            hessian[start:stop, :stop] = (columns[:stop] @ panel[: len(part)].T).T
         return np.tril(hessian) + np.tril(hessian, -1).T
 
     def working_weights(self, eta: Array) -> Array:
         """Return each row's share of the expected events."""
         return np.maximum(self.curvature(eta), 0.0)
 
-    def _means(self, columns: Array, weights: Array) -> tuple[Array, Array]:
-        """Return each row's stratum, and the columns' weighted means by stratum."""
+    def blind_spots(self, columns: Block, weights: Array) -> tuple[Array, Array]:
+        """Return those of a Poisson model with an intercept for each stratum."""
         strata = np.zeros(len(weights), np.int8) if self.strata is None else self.strata
         totals = np.maximum(np.bincount(strata, weights), TINY)
-        return strata, np.array(
-            [np.bincount(strata, weights * column) for column in columns]
-        ) / totals
+        return strata, totals_by_label(columns, weights, strata) / totals
 
-    def swept(self, columns: Array, weights: Array) -> Array:
-        """Return `columns` less their weighted means in each stratum."""
-        strata, means = self._means(columns, weights)
-        return columns - means[:, strata]
-
-    def working_rows(self, eta: Array, columns: Array) -> Callable[[Array | slice], Array]:
-        """Return those of a Poisson model with an intercept for each stratum."""
-        weights = self.working_weights(eta)
-        strata, means = self._means(columns, weights)
-        return lambda rows: (columns[:, rows] - means[:, strata[rows]]) * np.sqrt(weights[rows])
-
-    def score_variance(self, eta: Array, columns: Array) -> Array:
+    def score_variance(self, eta: Array, columns: Block) -> Array:
         """Return the information, times the events' mean sampling weight."""
         weights = self.weights * self.y
         factor = 1.0 if self.sampling is None else weights @ self.sampling / weights.sum()
@@ -267,19 +255,20 @@ class CoxLoss(Loss):
         """Return that of a Poisson count with the row's expected events."""
         return 1 / np.maximum(self.y - self.martingale(eta), 1e-100)
 
-    def firth_scores(self, eta: Array, white: Array) -> Array:
+    def firth_scores(self, eta: Array, columns: Block, root: Array) -> Array:
         """Return half the derivative of the information's log determinant."""
         risk, at_risk = self._hold(eta)
-        hazard, lengths = self.data.slots[EVENTS] / at_risk, np.einsum("ji,ji->i", white, white)
-        total = lengths * self._while_at_risk(hazard)
-        level = -self._over_risk_sets(risk * lengths) / at_risk
-        for column in white:
+        hazard, level = self.data.slots[EVENTS] / at_risk, np.zeros(len(at_risk))
+        total, lengths = np.zeros((2, len(eta)))
+        for column in _each_product(root, columns):
             mean = self._over_risk_sets(risk * column) / at_risk
             total -= 2 * column * self._while_at_risk(hazard * mean)
-            level += 2 * mean**2
+            level, lengths = level + 2 * mean**2, lengths + column**2
+        total += lengths * self._while_at_risk(hazard)
+        level -= self._over_risk_sets(risk * lengths) / at_risk
         return 0.5 * risk * (total + self._while_at_risk(hazard * level))
 
-    def gram(self, columns: Array) -> Array:
+    def gram(self, columns: Block) -> Array:
         """Return the Hessian where all risks are equal, for a unit of events."""
         level = np.zeros(len(self.y)) if self.offset is None else -self.offset
         return self.information(level, columns) / self.data.slots[EVENTS].sum()
@@ -301,24 +290,32 @@ class CoxLoss(Loss):
             residual -= self._tie_means(self._over_risk_sets(risk * column) / at_risk)
         return out
 
-    def row_scores(self, eta: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield the weighted score residuals, with the sign and scale of the mean loss."""
+    def _score_residuals(self, eta: Array, columns: Block) -> Iterator[Array]:
+        """Yield each column's weighted score residuals, with the sign and scale of the loss."""
         risk, at_risk = self._hold(eta)
         hazard, events = self.data.slots[EVENTS] / at_risk, self.y > 0
         exposure, share = self._while_at_risk(hazard), self.data.rows[data.WEIGHT, events]
+        for column in columns:
+            mean = self._over_risk_sets(risk * column) / at_risk
+            score = risk * (column * exposure - self._while_at_risk(hazard * mean))
+            score[events] -= share * (column[events] - self._tie_means(mean))
+            yield score
+
+    def score_gram(self, eta: Array, columns: Block, weights: Array) -> Array:
+        """Return the weighted Gram matrix of the score residuals."""
+        (k, n), gram = columns.shape, np.zeros((len(columns),) * 2)
         # A column's scores need all of its rows, so a large design is gone through several times.
-        width = -(-len(eta) // min(columns.size // _PANEL + 1, 8))
-        out = np.empty((len(columns), width))
-        for start in range(0, len(eta), width):
-            rows, length = slice(start, start + width), min(width, len(eta) - start)
-            for column, part in zip(columns, out, strict=True):
-                mean = self._over_risk_sets(risk * column) / at_risk
-                score = self._while_at_risk(hazard * mean)
-                score[rows] = risk[rows] * (column[rows] * exposure[rows] - score[rows])
-                score[events] -= share * (column[events] - self._tie_means(mean))
-                part[:length] = score[rows]
-                del mean, score  # or two of each would be alive in the next turn
-            yield rows, out[:, :length]
+        width = -(-n // min(k * n // _PANEL + 1, max(k // 100, 4)))
+        for rows in (slice(start, start + width) for start in range(0, n, width)):
+            scores = np.empty((k, len(weights[rows])))
+            for part, score in zip(scores, self._score_residuals(eta, columns), strict=True):
+                part[:] = score[rows]
+            gram += weighted_gram(scores, weights[rows])
+        return gram
+
+    def score_totals(self, eta: Array, columns: Block, labels: Array) -> Array:
+        """Return the score residuals added up by label."""
+        return np.array([np.bincount(labels, s) for s in self._score_residuals(eta, columns)])
 
     def martingale(self, eta: Array) -> Array:
         """Return each row's events less its expected events."""
@@ -385,6 +382,13 @@ class CoxLoss(Loss):
             limit[rows] = np.minimum(later, self.time[rows].max())
         limit = np.where(self.y > 0, limit, self.time)
         return replace(self, y=(death <= limit).astype(float), time=np.minimum(death, limit))
+
+
+def _each_product(rows: Array, columns: Block) -> Iterator[Array]:
+    """Yield the rows of `rows @ columns`, of which a few at a time are held."""
+    step = max(_PANEL // columns.shape[1], 1)
+    for start in range(0, len(rows), step):
+        yield from rows[start : start + step] @ columns
 
 
 def _nested(inner: Array, outer: Array) -> Array:

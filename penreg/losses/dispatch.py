@@ -4,41 +4,22 @@ A loss hands the solver the addresses of two compiled functions. So the driver
 is compiled once for all losses, and a loss only when it is first used.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import typeof
-from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.core import types
 
-from penreg._compile import Entry, entry, kernel
+from penreg._compile import Entry, caller, entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import CURVATURE, SETTINGS, LossData
 
-_LOSS = typeof(
+LOSS = typeof(
     LossData(np.zeros(1, SETTINGS), np.empty((0, 0)), np.empty((0, 0), "u4"), np.empty((0, 0)))
 )
 _VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
-_EVALUATE, _APPLY = (_LOSS, _VECTOR, _VECTOR, types.int64), (_LOSS, _MATRIX, _MATRIX)
+_EVALUATE, _APPLY = (LOSS, _VECTOR, _VECTOR, types.int64), (LOSS, _MATRIX, _MATRIX)
 
 
-def _caller(returns: Any, takes: tuple[Any, ...]) -> Any:
-    """Make the function at an address callable with one tuple of arguments."""
-
-    @intrinsic
-    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            shape = context.call_conv.get_function_type(returns, takes)
-            function = builder.inttoptr(values[0], shape.as_pointer())
-            items = cgutils.unpack_tuple(builder, values[1])
-            return context.call_conv.call_function(builder, function, returns, takes, items)[1]
-
-        return returns(address, types.Tuple(takes)), generate
-
-    return call
-
-
-_evaluate_at, _apply_at = _caller(types.float64, _EVALUATE), _caller(types.none, _APPLY)
+_evaluate_at, _apply_at = caller(types.float64, _EVALUATE), caller(types.none, _APPLY)
 
 
 @kernel

@@ -20,9 +20,9 @@ from penreg.losses.base import (
     Units,
     for_kernel,
     is_whole,
-    weighted_gram,
 )
 from penreg.losses.links import IDENTITY, Link
+from penreg.matrices.base import Block, weighted_gram
 
 _TWEEDIE_POWERS = {"gaussian": 0.0, "poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0}
 _SPECIAL_KERNELS = {
@@ -285,7 +285,7 @@ class GLMLoss(Loss):
         )
         return curvature
 
-    def hessian(self, eta: Array, columns: Array) -> Array:
+    def hessian(self, eta: Array, columns: Block) -> Array:
         """Return the observed information."""
         return weighted_gram(columns, self.curvature(eta, observed=True))
 
@@ -369,9 +369,9 @@ class GLMLoss(Loss):
         misfit = special.chdtrc(df, ratio * df) < 0.05 or self._is_underdispersed(eta, size)
         return ratio if misfit else 1.0
 
-    def firth_scores(self, eta: Array, white: Array) -> Array:
+    def firth_scores(self, eta: Array, columns: Block, root: Array) -> Array:
         """Return half of each row's leverage, times the bend of the link."""
-        leverage = self.curvature(eta) * np.einsum("ji,ji->i", white, white)
+        leverage = self.leverages(columns, self.curvature(eta), root)
         return 0.5 * leverage * self.link.bend(self.with_offset(eta))
 
     def _sum(self, values: Array) -> float:

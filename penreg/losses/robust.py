@@ -12,6 +12,7 @@ from penreg._compile import Entry
 from penreg._typing import Array
 from penreg.losses import data, robust_kernels
 from penreg.losses.base import Deviance, Loss, PilotFit, chunks
+from penreg.matrices.base import Block
 
 _MAD_OF_NORMAL = float(special.ndtri(0.75))
 #: The robust losses by the name that `PenalizedRLM` takes as `M`.
@@ -124,7 +125,7 @@ class RobustLoss(Loss):
         """Return the mean curvature for every row, since the rows' own are erratic."""
         return max(float(self.curvature(eta).sum()), 1e-3) * self.shares
 
-    def model_information(self, eta: Array, columns: Array) -> Array:
+    def model_information(self, eta: Array, columns: Block) -> Array:
         """Return the columns' Gram matrix times the mean curvature."""
         return self.curvature(eta).sum() * self.gram(columns)
 

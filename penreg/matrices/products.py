@@ -10,7 +10,7 @@ import numpy as np
 
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
-from penreg.matrices.base import Columns
+from penreg.matrices.columns import Columns, combine_at, cross_at, fetch_at
 
 _TILE = 2048  # rows that are worked on together, so that the vectors stay in cache
 
@@ -18,13 +18,31 @@ _TILE = 2048  # rows that are worked on together, so that the vectors stay in ca
 @kernel
 def combine(weights: Array, columns: Columns, count: int, out: Array) -> None:
     """Set the first rows of `out` to those of `weights` times the first `count` columns."""
-    data, order, n = columns.data, columns.order, columns.data.shape[1]
+    if columns.source.settings[0].combine:
+        combine_at(columns.source.settings[0].combine, (weights, columns, count, out))
+        return
+    for r in range(len(weights)):
+        clear(out[r])
+    add_rows(weights, columns.data, columns.order[:count], 0, out)
+
+
+@kernel
+def fetch(columns: Columns, q: int, out: Array) -> None:
+    """Set `out` to the `q`-th column."""
+    if columns.source.settings[0].fetch:
+        fetch_at(columns.source.settings[0].fetch, (columns, q, out))
+    else:
+        _scale_into(columns.data[columns.order[q]], 1.0, out)
+
+
+@kernel
+def add_rows(weights: Array, data: Array, order: Array, start: int, out: Array) -> None:
+    """Add to the rows of `out` those of `weights` times `data[order]`, from place `start` on."""
+    n = data.shape[1]
     for top in range(0, n, _TILE):
         length = _TILE if n - top > _TILE else n - top
-        for r in range(len(weights)):
-            clear(out[r, top : top + length])
-        for j in range(0, count, 4):
-            four = order[:count][j : j + 4]
+        for j in range(start, len(order), 4):
+            four = order[j : j + 4]
             for r in range(0, len(weights) - 1, 2):
                 _add_four_twice(
                     weights[r, j:], weights[r + 1, j:], data, four, top, length, out[r:]
@@ -79,7 +97,10 @@ def _add_four_twice(
 @kernel
 def cross(left: Array, columns: Columns, start: int, stop: int, out: Array) -> None:
     """Set `out[r, q]` to row `r` of `left` times the `q`-th column, for `start <= q < stop`."""
-    _cross(left, columns.data, columns.order[:stop], start, out)
+    if columns.source.settings[0].cross:
+        cross_at(columns.source.settings[0].cross, (left, columns, start, stop, out))
+    else:
+        dot_rows(left, columns.data, columns.order[:stop], start, False, out)
 
 
 @kernel
@@ -97,7 +118,7 @@ def cross_roughly(left: Array, columns: Columns, start: int, single: Array, out:
         scale += _total_size(left[r]) / len(left)
     for r in range(len(left)):
         _scale_into(left[r], 1.0 / scale, single[r])
-    _cross(single[: len(left)], columns.coarse, order, start, out)
+    dot_rows(single[: len(left)], columns.coarse, order, start, False, out)
     for r in range(len(left)):
         slack = 0.55 * _total_size(left[r])  # for the rounding of the columns and of the sums
         for q in range(start, p):
@@ -121,13 +142,14 @@ def _scale_into(values: Array, factor: float, out: Array) -> None:
 
 
 @kernel
-def _cross(left: Array, data: Array, order: Array, start: int, out: Array) -> None:
+def dot_rows(left: Array, data: Array, order: Array, start: int, add: bool, out: Array) -> None:
+    """Set `out[r, q]` to `left[r] @ data[order[q]]`, or `add` that, for `q` from `start` on."""
     stop = len(order)
     if len(left) == 1:
         for j in range(start, stop, 4):
             sums = _four_dots(left[0], data, order[j : j + 4])
             for b in range(len(order[j : j + 4])):
-                out[0, j + b] = sums[b]
+                out[0, j + b] = sums[b] + (out[0, j + b] if add else 0.0)
         return
     for top in range(0, data.shape[1], _TILE):
         for j in range(start, stop, 3):
@@ -137,7 +159,8 @@ def _cross(left: Array, data: Array, order: Array, start: int, out: Array) -> No
                 dots = _twelve_dots(four, data, three, top)
                 for a in range(len(four)):
                     for b in range(len(three)):
-                        out[r + a, j + b] = dots[3 * a + b] + (out[r + a, j + b] if top else 0.0)
+                        before = out[r + a, j + b] if add or top > 0 else 0.0
+                        out[r + a, j + b] = before + dots[3 * a + b]
 
 
 @loop_kernel

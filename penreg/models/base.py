@@ -7,9 +7,11 @@ from functools import cached_property
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, cast
 
 import numpy as np
+from scipy.sparse import issparse, sparray
 from statsmodels.base.model import LikelihoodModel
 
 from penreg import design as designs
+from penreg._limits import fits
 from penreg._messages import choose, listing, suggestion
 from penreg._options import number, whole
 from penreg._public import (
@@ -27,9 +29,11 @@ from penreg._public import (
     Scale,
 )  # fmt: skip
 from penreg._typing import Array
+from penreg.design import stored
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, whole_path
 from penreg.losses.base import Deviance, Loss
+from penreg.matrices.choice import unscaled
 from penreg.models.arguments import read_options
 from penreg.report import remarks
 from penreg.report.record import FitRecord
@@ -204,7 +208,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         -------
         Results
         """
-        return self._data.fit(self._read(locals()))
+        return self._data.frozen().fit(self._read(locals()), checked=False)
 
     def fit_path(
         self,
@@ -252,10 +256,11 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
                 "lam_min_ratio", lam_min_ratio, lambda r: 0 < r < 1, "between 0 and 1"
             )
         options = replace(options, n_lam=whole("n_lam", n_lam, 1), lam_min_ratio=lam_min_ratio)
-        procedure, solved = whole_path(self._data.sample(options), options)
+        data = self._data.frozen()
+        procedure, solved = whole_path(data.sample(options, checked=False), options)
         found = remarks.about_problem(solved.problem, self._data.design.names, options.weights)
         remarks.announce([*found, *remarks.about_path(solved), *remarks.about_short_path(solved)])
-        return Path(self._data, options, procedure, solved)
+        return Path(data, options, procedure, solved)
 
     def fit_subset(
         self,
@@ -291,7 +296,8 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         Results
         """
         options, kinds = self._read(locals()), ("best", "forward", "backward", "both")
-        return self._data.fit(replace(options, search=choose("search", search, kinds)))
+        options = replace(options, search=choose("search", search, kinds))
+        return self._data.frozen().fit(options, checked=False)
 
     def _read(self, given: dict[str, Any]) -> FitOptions:
         """Read the arguments that the three ways to fit share. A model may refuse some."""
@@ -307,9 +313,10 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         return self._data.loss.y
 
     @property
-    def exog(self) -> Array:
-        """The design matrix of the rows used."""
-        return self._data.design.exog
+    def exog(self) -> Array | sparray:
+        """The design matrix of the rows used: sparse if it was given so, or if it must be."""
+        exog = self._data.design.exog
+        return stored.dense(exog) if self.formula is not None and fits(*exog.shape) else exog
 
     @property
     def endog_names(self) -> str:
@@ -351,7 +358,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
             raise ValueError(
                 f"params must have one value for each of {listing(self._data.design.names)}."
             )
-        return replace(self._data.loss, **self._nuisance), self.exog @ params
+        return replace(self._data.loss, **self._nuisance), self._data.design.exog @ params
 
     def _slope(self, loss: Loss, eta: Array) -> float:
         """Return the derivative of the log-likelihood in the mean loss."""
@@ -366,17 +373,17 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
     def score(self, params: ArrayLike) -> Array:
         """Return the gradient of `loglike`, with any estimated dispersion held at its value."""
         loss, eta = self._at(params)
-        return self._slope(loss, eta) * (loss.evaluate(eta)[1] @ self.exog)
+        return self._slope(loss, eta) * (loss.evaluate(eta)[1] @ self._data.design.exog)
 
     def hessian(self, params: ArrayLike) -> Array:
         """Return the Hessian of `loglike`, likewise; for LAD, its kernel estimate."""
         loss, eta = self._at(params)
-        return self._slope(loss, eta) * loss.hessian(eta, self.exog.T)
+        return self._slope(loss, eta) * loss.hessian(eta, unscaled(self._data.design.exog))
 
     def information(self, params: ArrayLike) -> Array:
         """Return the information matrix: the expected one, where that differs."""
         loss, eta = self._at(params)
-        return -self._slope(loss, eta) * loss.information(eta, self.exog.T)
+        return -self._slope(loss, eta) * loss.information(eta, unscaled(self._data.design.exog))
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
         """Return the mean at `params`, or a Cox model's linear predictor, as in statsmodels.
@@ -384,9 +391,9 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         `exog` is a design matrix, which gets no offset. For new data, use `Results.predict`.
         """
         loss, eta = self._at(params)
-        return self._mean(
-            loss.with_offset(eta) if exog is None else np.asarray(exog) @ np.asarray(params)
-        )
+        if exog is None:
+            return self._mean(loss.with_offset(eta))
+        return self._mean((exog if issparse(exog) else np.asarray(exog)) @ np.asarray(params))
 
     def _mean(self, eta: Array) -> Array:
         return eta

@@ -8,7 +8,7 @@ import pandas as pd
 from penreg._messages import choose
 from penreg._public import Data, Missing, PerRow
 from penreg._typing import Array
-from penreg.design import Design
+from penreg.design import Design, stored
 from penreg.fitting.options import FitOptions
 from penreg.losses.base import Loss
 from penreg.losses.cox import CoxLoss
@@ -28,7 +28,7 @@ class PenalizedCoxPH(PenalizedModel[CoxResults]):
     ----------
     endog : array_like
         The time of the event or of censoring.
-    exog : array_like
+    exog : array_like or sparse array
         The columns.
     status : array_like, optional
         1 or True for an event, 0 or False for censoring. By default all are events.
@@ -131,9 +131,7 @@ def _continued(design: Design, time: Array, entry: Array, counts: Array) -> Arra
     if not open_ended.any():
         return None
     extras = [rows[name] for name in ("offset", "weights", "strata") if name in rows]
-    mark = np.zeros(n, np.uint64)
-    for column in (*design.exog.T, *extras):
-        mark = pd.util.hash_array(mark) + (column + 0.0).view(np.uint64)
+    mark = stored.row_marks(design.exog, extras)
     joints = pd.util.hash_array(np.tile(mark, 2)) + (np.r_[time, entry] + 0.0).view(np.uint64)
     codes, distinct = pd.factorize(joints)
     ending = np.bincount(codes[:n], counts * open_ended, len(distinct))[codes[:n]]

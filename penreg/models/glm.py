@@ -28,7 +28,7 @@ class PenalizedGLM(PenalizedModel[GLMResults]):
     endog : array_like
         The response. For a binomial model 0/1, two levels, proportions (with the trials
         as `var_weights`), or two columns of successes and failures.
-    exog : array_like
+    exog : array_like or sparse array
         The columns. No intercept is added; a constant column is taken as the intercept.
     family : str or statsmodels family, optional
         "gaussian", "binomial", "poisson", "quasibinomial", "quasipoisson",
@@ -133,7 +133,7 @@ class PenalizedGLM(PenalizedModel[GLMResults]):
         """Return the dispersion in statsmodels' log-likelihood, if it estimates one."""
         if not cast(GLMLoss, loss).has_dispersion or loss.is_quadratic:
             return None
-        return loss.dispersion(eta, min(self.exog.shape[1], loss.nobs - 1))
+        return loss.dispersion(eta, min(len(self._data.design.names), loss.nobs - 1))
 
     def loglike(self, params: ArrayLike) -> float:
         """Return the log-likelihood of the unpenalized model, with statsmodels' dispersion."""

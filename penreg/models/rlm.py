@@ -27,7 +27,7 @@ class PenalizedRLM(PenalizedModel[RLMResults]):
     ----------
     endog : array_like
         The response.
-    exog : array_like
+    exog : array_like or sparse array
         The columns. No intercept is added; a constant column is taken as the intercept.
     M : {"huber", "lad"} or statsmodels' HuberT
         Huber's loss, with its threshold at 1.345 (or ``t``) times the scale, or the

@@ -1,9 +1,10 @@
 """The numbers of a fit, which are all that printing, testing and predicting need."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from penreg.solvers.solutions import Solution
 from penreg.tuning.criteria import deviances
 
 Pairs = list[tuple[str, str]]
+_DEFERRED = ("cov_root", "cov_type", "notes")
 
 
 class ColumnNames(NamedTuple):
@@ -109,6 +111,24 @@ class FitRecord:
 
     def __init_subclass__(cls) -> None:
         cls.kinds[cls.kind] = cls
+
+    def defer(self, finish: Callable[["FitRecord"], None]) -> None:
+        """Leave `cov_root`, `cov_type` and `notes` for `finish` to complete, on first use."""
+        own = vars(self)
+        own["_deferred"] = finish, {name: own.pop(name) for name in _DEFERRED}
+
+    if not TYPE_CHECKING:  # or any name would pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in _DEFERRED or "_deferred" not in vars(self):
+                raise AttributeError(name)
+            finish, drafts = self._deferred
+            twin = copy.copy(self)  # so that an error or Ctrl-C leaves the work still to do
+            vars(twin).update(drafts)
+            finish(twin)
+            vars(self).update(vars(twin))
+            del self._deferred
+            return getattr(self, name)
 
     @classmethod
     def facts_of(

@@ -1,18 +1,25 @@
 """The data behind a result, from which anything further is computed."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
+from scipy.sparse import issparse
 from statsmodels.base.model import LikelihoodModel
 
+from penreg._limits import SizeError
+from penreg._typing import Array, Exog
 from penreg.design import Design
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run
-from penreg.inference.sandwich import MODEL_BASED, covariance
+from penreg.inference.sandwich import MODEL_BASED, Covariance, covariance, dispersion_of
 from penreg.losses.base import Loss
+from penreg.matrices.base import COPIED
+from penreg.matrices.view import checksum
 from penreg.report import remarks
 from penreg.report.record import ColumnNames, FitRecord
 from penreg.solvers.compiled.state import CONVERGED
@@ -27,6 +34,11 @@ NO_DATA = (
     "This needs the rows of data, which remove_data left out. Fit the model again, or save it "
     "with remove_data=False."
 )
+_CHANGED = (
+    "The array given as exog has changed since the fit. A large design is not copied, and this "
+    "needs its rows. Undo the change or fit again; to keep a fit safe, pass exog.copy()."
+)
+_EAGER = 1000  # kept columns; the errors of more are worked out on first use
 
 
 @dataclass(eq=False)
@@ -41,18 +53,40 @@ class ModelData(Generic[R]):
     settings: dict[str, Any]
     record_class: type[FitRecord]
     results_class: Callable[["ModelData[R]", FitOptions, Procedure], R]
+    #: Of the design when a fit was made, if that may be the caller's own array.
+    checksum: int | None = None
 
-    def sample(self, options: FitOptions) -> Sample:
-        """Return the arrays, with a loss of their own."""
+    def frozen(self) -> Self:
+        """Return the data for one fit, safe from later changes to the caller's array."""
         design = self.design
-        sample = Sample(design.exog, design.intercept, self.loss.take(None), options.clusters)
+        if design.formula is not None or issparse(design.exog):
+            return self
+        if design.exog.size <= COPIED:
+            return replace(self, design=replace(design, exog=design.exog.copy("K")))
+        return replace(self, checksum=checksum(design.exog))
+
+    def check_unchanged(self) -> None:
+        """Raise unless the design is still the one that was fitted."""
+        if self.checksum is not None and checksum(self.design.exog) != self.checksum:
+            raise ValueError(_CHANGED)
+
+    @property
+    def exog(self) -> Exog:
+        """The design that was fitted."""
+        self.check_unchanged()
+        return self.design.exog
+
+    def sample(self, options: FitOptions, checked: bool = True) -> Sample:
+        """Return the arrays, with a loss of their own."""
+        design, exog = self.design, self.exog if checked else self.design.exog
+        sample = Sample(exog, design.intercept, self.loss.take(None), options.clusters)
         if options.search in (None, "best") or options.groups is None:
             return sample
         return replace(sample, terms=list(design.terms.values()), margins=design.margins)
 
-    def fit(self, options: FitOptions) -> R:
+    def fit(self, options: FitOptions, checked: bool = True) -> R:
         """Fit, and return the results."""
-        return self.results_class(self, options, run(self.sample(options), options))
+        return self.results_class(self, options, run(self.sample(options, checked), options))
 
     def read_rule(self, tune: object) -> Rule:
         """Return the rule that `tune` is or names, with any fold labels lined up with the rows."""
@@ -63,7 +97,7 @@ class ModelData(Generic[R]):
 
     def pack(self) -> states.State:
         """Return the model's stored state."""
-        return keys.pack_design(self.design) | {
+        return keys.pack_design(replace(self.design, exog=self.exog)) | {
             "kind": self.record_class.kind,
             "options": self.settings,
         }
@@ -83,31 +117,20 @@ class ModelData(Generic[R]):
         choice, design, kind = procedure.choice, self.design, self.record_class
         problem, fit, names = choice.problem, choice.fit, design.names
         clusters = None if options.cov_type in MODEL_BASED else options.clusters
-        errors = covariance(procedure, options.cov_type, clusters)
-        kept, size = (
-            problem.design.layout.kept(fit),
-            effective_size(problem, fit, whole_penalty=False),
-        )
+        kept, size = problem.design.layout.kept(fit), math.nan
+        with contextlib.suppress(SizeError):
+            size = effective_size(problem, fit, whole_penalty=False)
         found = [
             *remarks.about_problem(problem, names, options.weights),
             *remarks.about_choice(choice, procedure.pilot, names),
-            *remarks.about_errors(errors, problem, kept, clusters, names, options.use_t),
         ]
-        facts, llf = (
-            kind.facts_of(problem, fit, design, self.settings),
-            kind.loglike(problem, fit, size),
-        )
-        flags = {
-            "firth": fit.firth,
-            "separated": len(fit.separated) and fit.status == CONVERGED,
-            "overdispersed": errors.overdispersed,
-        }
+        facts = kind.facts_of(problem, fit, design, self.settings)
+        flags = {"firth": fit.firth, "separated": len(fit.separated) and fit.status == CONVERGED}
         facts |= {name: True for name, holds in flags.items() if holds}
-        if len(frail := np.concatenate([fit.separated, *errors.repair])):
-            facts["frail"] = np.unique(frail)
+        llf = kind.loglike(problem, fit, size)
         fit_term = float(deviances(problem, fit.loss)) if problem.loss.keeps_constants else -2 * llf
         shape_name, selector = problem.penalty.shape_name, problem.describe() if fit.lam else "none"
-        return kind(
+        record = kind(
             labels=ColumnNames.of(design),
             encoder=design.encoder,
             response_name=design.response_name,
@@ -118,10 +141,10 @@ class ModelData(Generic[R]):
             needs=[name for name in ("offset", "exposure", "strata") if name in design.rows],
             params=problem.design.params(fit.coef),
             kept=kept,
-            cov_root=errors.root,
-            cov_type=errors.cov_type,
+            cov_root=np.empty(0),
+            cov_type=options.cov_type,
             n_clusters=None if clusters is None else int(clusters.max()) + 1,
-            dispersion=float(errors.dispersion),
+            dispersion=float(dispersion_of(problem, problem.fitter.predict(fit.coef), size)),
             size=size,
             llf=llf,
             aic=fit_term + 2 * size,
@@ -137,3 +160,34 @@ class ModelData(Generic[R]):
             facts=facts,
             notes=kind.notes_on(design, options.clusters is not None) + remarks.announce(found),
         )
+        finish = partial(self._add_errors, options, procedure, clusters)
+        if len(kept) > _EAGER:
+            record.defer(finish)
+        else:
+            finish(record, checked=False)
+        return record
+
+    def _add_errors(
+        self,
+        options: FitOptions,
+        procedure: Procedure,
+        clusters: Array | None,
+        record: FitRecord,
+        checked: bool = True,
+    ) -> None:
+        if checked:
+            self.check_unchanged()
+        problem, kept, names = procedure.choice.problem, record.kept, self.design.names
+        try:
+            errors = covariance(procedure, options.cov_type, clusters, size=record.size)
+        except SizeError as error:
+            cause = str(error).partition(". The limit")[0]
+            unknown = np.full((1, len(kept)), math.nan)
+            errors = Covariance(unknown, cause[0].lower() + cause[1:], options.cov_type)
+        record.cov_root, record.cov_type = errors.root, errors.cov_type
+        if errors.overdispersed:
+            record.facts["overdispersed"] = True
+        if len(frail := np.concatenate([procedure.choice.fit.separated, *errors.repair])):
+            record.facts["frail"] = np.unique(frail)
+        found = remarks.about_errors(errors, problem, kept, clusters, names, options.use_t)
+        record.notes = record.notes + remarks.announce(found)

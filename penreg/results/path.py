@@ -99,6 +99,7 @@ class Path(Storable, Generic[R], stored_as="path"):
     @cached_property
     def _columns(self) -> dict[str, Array]:
         assert self._held is not None
+        self._held[0].check_unchanged()
         solved, choice, loglike = self._solved[1], self._choice, self._held[0].record_class.loglike
         problem, fits = solved.problem, solved.fits
         df = sizes(problem, fits)
@@ -136,6 +137,7 @@ class Path(Storable, Generic[R], stored_as="path"):
         procedure, solved = self._solved
         assert self._held is not None
         data, options = self._held
+        data.check_unchanged()
         options = replace(options, rule=data.read_rule(tune))
         if isinstance(solved.problem, SubsetProblem) and not solved.problem.is_exact:
             options.rule.adapt(solved.problem)

@@ -1,12 +1,13 @@
 """Predictions with their uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from penreg._messages import choose
 from penreg._public import Data, PerRow, Vector
@@ -16,6 +17,7 @@ from penreg.fitting.options import FitOptions
 from penreg.inference.wald import critical_value
 from penreg.losses.base import Loss
 from penreg.losses.links import IDENTITY, Link
+from penreg.matrices.base import chunks
 from penreg.results.data import NO_DATA, ModelData
 from penreg.results.estimates import Estimates
 
@@ -24,7 +26,7 @@ class Prediction:
     """Predicted values, with errors and intervals that take the selected model as given."""
 
     def __init__(
-        self, eta: Array, new: NewData, cov_root: Array, link: Link, df: float | None
+        self, eta: Array, new: NewData, cov_root: Callable[[], Array], link: Link, df: float | None
     ) -> None:
         self._eta, self._new, self._cov_root, self._link, self._df = eta, new, cov_root, link, df
 
@@ -35,7 +37,10 @@ class Prediction:
 
     @property
     def _linear_error(self) -> Array:
-        return np.linalg.norm(self._new.exog @ self._cov_root.T, axis=1) + 0 * self._eta
+        root, exog = np.ascontiguousarray(self._cov_root().T), self._new.exog
+        exog = exog.tocsr() if issparse(exog) else exog
+        parts = [np.linalg.norm(exog[rows] @ root, axis=1) for rows in chunks(exog.T)]
+        return np.concatenate([np.empty(0), *parts]) + 0 * self._eta
 
     @property
     def se_mean(self) -> Array:
@@ -108,9 +113,10 @@ class Predictor(Estimates):
             return record.encoder.encode(data, record.kept.tolist(), rows=rows, needs=needs)
         if any(value is not None for value in rows.values()):
             raise ValueError(f"{' and '.join(rows)} describe new rows. Pass those rows as well.")
-        design = self._call[0].design
+        data = self._call[0]
+        design = data.design
         index = design.index if design.labelled else None
-        return NewData(design.exog[:, record.kept], {n: design.rows[n] for n in needs}, index)
+        return NewData(data.exog[:, record.kept], {n: design.rows[n] for n in needs}, index)
 
     def _linear(self, new: NewData) -> Array:
         eta = new.exog @ self._record.params[self._record.kept] + new.rows.get("offset", 0.0)
@@ -130,7 +136,9 @@ class Predictor(Estimates):
         needs = [name for name in self._record.needs if name != "strata"]
         new = self._encode(exog if data is None else data, rows, needs)
         link = IDENTITY if which == "linear" else self._link
-        return Prediction(self._linear(new), new, self._record.cov_root, link, self._df)
+        return Prediction(
+            self._linear(new), new, partial(getattr, self._record, "cov_root"), link, self._df
+        )
 
     def predict(
         self,

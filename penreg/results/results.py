@@ -80,6 +80,7 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
     def _selection(self) -> tuple[FitOptions, Procedure]:
         """The options and the procedure that selected the columns, before any refit."""
         data, options = self._call
+        data.check_unchanged()
         own = replace(options, refit=False, firth=False)
         return own, run(data.sample(own), own) if options.refit else self._procedure
 
@@ -271,6 +272,7 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
                 options, penalty=self.penalty or options.penalty, lams=np.array([self.lam])
             )
         fitted = (record.kept, self._eta, record.size, record.dispersion, self._loss.nuisance())
+        record.errors  # noqa: B018  (working them out fills in the facts)
         flags = ("firth" in record.facts, "overdispersed" in record.facts)
         plan = BootstrapPlan(sample, options.serial(), how, *fitted, *flags)
         return Bootstrap.of(

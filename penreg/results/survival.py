@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import special
 
 from penreg._extras import require
+from penreg._limits import check_dense, largest_design
 from penreg._public import ArrayLike, Axes, Data, PerRow, Vector
 from penreg._typing import Array
-from penreg.design.limits import largest_design
+from penreg.design import stored
 from penreg.losses.cox import CoxLoss
 from penreg.losses.links import Link
 from penreg.report import plots
@@ -145,11 +146,16 @@ class CoxResults(Results, kind="cox"):
         unit = -2 * (excess + special.xlogy(loss.y, np.maximum(loss.y - excess, 0.0)))
         return self._by_row(np.sign(excess) * np.sqrt(np.maximum(unit, 0.0)))
 
+    def _kept_columns(self) -> Array:
+        exog, kept = self._call[0].exog, self._record.kept
+        check_dense(exog.shape[0], len(kept), "A dense copy of the selected columns")
+        return stored.dense(exog[:, kept])
+
     @property
     def resid_schoenfeld(self) -> pd.DataFrame:
         """Each event's selected columns less their means in its risk set, in the rows' order."""
         design, loss = self._call[0].design, self._cox
-        columns = np.ascontiguousarray(design.exog[:, self._record.kept].T)
+        columns = np.ascontiguousarray(self._kept_columns().T)
         columns -= columns.mean(axis=1, keepdims=True)
         values = loss.schoenfeld(self._eta, columns).T
         return pd.DataFrame(values, design.index[loss.y > 0], self.selected)
@@ -167,7 +173,7 @@ class CoxResults(Results, kind="cox"):
 
     def _for_lifelines(self) -> tuple[pd.DataFrame, dict[str, str]]:
         design, loss = self._call[0].design, self._cox
-        frame = pd.DataFrame(design.exog[:, self._record.kept], columns=self.selected)
+        frame = pd.DataFrame(self._kept_columns(), columns=self.selected)
         roles = {"duration": loss.time, "event": loss.y, "entry": loss.entry}
         if loss.strata is not None:
             roles["strata"] = np.array(design.strata_labels, object)[loss.strata]

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from penreg._typing import Array
 from penreg.losses.base import Loss
+from penreg.matrices.base import Block
 
 _MAX_STEPS = 500
 _LONGEST_MOVE = 3.0  # of a linear predictor, in one step
@@ -25,7 +26,7 @@ class _Point(NamedTuple):
 class Firth:
     """The adjusted score equations of some columns, with an optional ridge."""
 
-    def __init__(self, loss: Loss, data: Array, ridge: Array, dispersion: float) -> None:
+    def __init__(self, loss: Loss, data: Block, ridge: Array, dispersion: float) -> None:
         self.loss, self.data, self.ridge = loss, data, ridge
         self._weight = dispersion / loss.total
 
@@ -40,7 +41,7 @@ class Firth:
             return None
         with np.errstate(all="ignore"):
             inverse = lapack.dtrtri(root, lower=True)[0]
-            score = score - self._weight * loss.firth_scores(eta, inverse @ data)
+            score = score - self._weight * loss.firth_scores(eta, data, inverse)
             gradient = data @ score + self.ridge * coef
             step = -(inverse @ gradient) @ inverse
         return _Point(coef, gradient, step) if np.isfinite(step).all() else None

@@ -6,10 +6,13 @@ from functools import reduce
 import numpy as np
 from scipy.linalg import lapack
 
+from penreg._limits import check_dense
 from penreg._typing import Array
+from penreg.matrices.base import Block, weighted_gram
 
 # A standardized column with less than this share of its own variance is not told from the others.
 _COLLINEAR = 1e-11
+_LOOPED = 500  # columns
 _ILL_CONDITIONED = 1e-6  # the reciprocal of a condition number
 
 
@@ -22,6 +25,10 @@ def independent(gram: Array) -> Array:
     root, failed = lapack.dpotrf(gram, lower=True)
     if not failed and (root.diagonal() ** 2 > floor).all():
         return keep
+    if len(gram) > _LOOPED:  # a pivot that is almost zero passes nothing on to later columns
+        root, failed = lapack.dpotrf(gram + np.diag(1e-3 * floor), lower=True)
+        if not failed:
+            return root.diagonal() ** 2 > floor
     root = np.zeros(gram.shape)
     for j in range(len(gram)):
         rest = gram[j:, j] - root[j:, :j] @ root[j, :j]
@@ -57,11 +64,38 @@ def triangle(blocks: Iterable[Array], floor: float) -> tuple[Array, Array]:
     return keep, np.triu(basis[:rank] @ whole[:, keep])
 
 
+def _cholesky(matrix: Array) -> Array | None:
+    """Return the upper factor of a matrix with a unit diagonal, if it is safely positive."""
+    root, failed = lapack.dpotrf(matrix)
+    return None if failed or root.diagonal().min(initial=1.0) < 1e-4 else root
+
+
 def square_root(matrix: Array) -> Array:
     """Return `root` with `root.T @ root == matrix`, for a positive semi-definite matrix."""
     scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
-    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * scale
+    if (root := _cholesky(scaled := matrix / scale / scale[:, None])) is None:
+        values, vectors = np.linalg.eigh(scaled)
+        root = (vectors * np.sqrt(np.maximum(values, 0.0))).T
+    return root * scale
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return `root` with `root @ matrix @ root.T` the identity, as far as rounding allows."""
+    if not len(matrix):
+        return matrix
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+    if (root := _cholesky(scaled := matrix / scale / scale[:, None])) is not None:
+        return lapack.dtrtri(root, overwrite_c=True)[0].T / scale
+    values, vectors = np.linalg.eigh(scaled)
+    return (vectors / np.sqrt(np.maximum(values, 1e-15))).T / scale
+
+
+def nearest(columns: Block, eta: Array) -> Array:
+    """Return the coefficients whose linear predictor is nearest to `eta`."""
+    if isinstance(columns, np.ndarray):
+        return np.linalg.lstsq(columns.T, eta, rcond=None)[0]
+    root = inverse_root(weighted_gram(columns, np.ones(len(eta))))
+    return root @ (columns @ eta) @ root
 
 
 def ridge_path(gram: Array, scores: Array, ridge: Array, lams: Array) -> Array:
@@ -78,7 +112,7 @@ def ridge_path(gram: Array, scores: Array, ridge: Array, lams: Array) -> Array:
     return coef
 
 
-def reduce_ridge(columns: Array, ridge: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+def reduce_ridge(columns: Block, ridge: Array) -> tuple[Block, Array, Callable[[Array], Array]]:
     """Replace more ridge-penalized columns than rows by an equivalent few.
 
     Returns the new columns, their ridge weights, and a map from rows of their
@@ -88,9 +122,12 @@ def reduce_ridge(columns: Array, ridge: Array) -> tuple[Array, Array, Callable[[
     if shrunk.sum() <= columns.shape[1]:
         return columns, ridge, lambda coef: coef
     inverse = np.divide(1.0, ridge, out=np.zeros(len(ridge)), where=shrunk)
+    check_dense(columns.shape[1], columns.shape[1], "A ridge's products of all pairs of rows", 6)
     kernel = np.zeros((columns.shape[1],) * 2)
     for start in range(0, len(columns), 1024):
-        part = columns[start : start + 1024] * np.sqrt(inverse[start : start + 1024, None])
+        part = np.asarray(columns[start : start + 1024]) * np.sqrt(
+            inverse[start : start + 1024, None]
+        )
         kernel += part.T @ part
     values, vectors = np.linalg.eigh(kernel)
     rank = values > 1e-12 * values[-1]
@@ -100,7 +137,7 @@ def reduce_ridge(columns: Array, ridge: Array) -> tuple[Array, Array, Callable[[
     reduced = np.vstack([columns[~shrunk], np.sqrt(n) * vectors])
 
     def restore(coef: Array) -> Array:
-        full = (coef[..., free:] * (np.sqrt(n) / values)) @ vectors @ columns.T
+        full = (columns @ ((coef[..., free:] * (np.sqrt(n) / values)) @ vectors).T).T
         full *= inverse
         full[..., ~shrunk] = coef[..., :free]
         return full

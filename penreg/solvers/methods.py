@@ -45,7 +45,7 @@ class LSAProblem(PenalizedProblem):
         mle, usable = _finite_mle(self), self.usable
         eta, hessian = self.fitter.predict(mle.coef), np.zeros((self.design.p,) * 2)
         hessian[np.ix_(usable, usable)] = self.loss.information(
-            eta, self.design.matrix.block(usable)
+            eta, self.design.matrix.part(usable)
         )
         if not hessian.any():  # no column varies
             return self.fitter.raw

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from penreg._limits import check_dense
 from penreg._parallel import stop_if_cancelled
 from penreg._typing import Array
 from penreg.losses import data
@@ -16,8 +17,8 @@ from penreg.matrices.base import Matrix
 from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
 from penreg.solvers import dual
-from penreg.solvers.compiled import driver, state
-from penreg.solvers.compiled.quadratic import TALLY, VECTOR_ROWS, Quadratic
+from penreg.solvers.compiled import direct, driver, state
+from penreg.solvers.compiled.quadratic import quadratic
 from penreg.solvers.compiled.state import CONVERGED, PAST, SATURATED, SKIPPED, Lanes, Output
 from penreg.solvers.linear import ridge_path
 from penreg.solvers.solutions import SolutionPath
@@ -26,6 +27,8 @@ from penreg.solvers.solutions import SolutionPath
 SMALL = 50_000
 MAX_STEPS = 200
 _LANES = 8  # more would share a pass over the data, but differ too much to share a Hessian
+_SPARSE_HESSIAN, _EIGEN = 600, 2000  # the most columns
+_STORED = 6_000_000  # coefficients of a path, at first
 _QUICK = 5e8  # a measure of work that ends well within a second
 
 
@@ -65,13 +68,28 @@ def solve_path(matrix: Matrix, loss: Loss, request: PathRequest) -> SolutionPath
     seated, usual = _first_columns(request), min(4 * n + 200, 2100)
     # Only a ridge part keeps many more columns than rows, and only it gives a smooth dual.
     ridged = request.lams[-1] > 0 and request.specs["ridge"].any()
-    most = max(usual, 2 * n) if ridged else math.inf
+    most, last_resort = max(usual, 2 * n) if ridged else math.inf, _follow_dual
+    if matrix.is_sparse and not loss.has_multipliers and request.form.kind != penalty.POWER:
+        # A Hessian pays for one exact solve, and gives a concave path the optima of dense data.
+        plain = request.form.kind in (penalty.LINEAR, penalty.TRUNCATED) and len(request.lams) > 1
+        most = -1 if plain and request.specs["size"].max() == 1 else _SPARSE_HESSIAN
+        usual, last_resort = _SPARSE_HESSIAN, partial(_follow_directly, seated)
     needed, room = len(seated), min(p, max(2 * len(seated), usual))
     while needed <= most:
+        check_dense(room, room, "The Hessian of the columns in play")
         if (output := _follow(matrix, loss, request, seated, room)) is not None:
             return _collect(output, loss, request)
         needed, room = room + 1, min(p, 2 * room)
-    return _collect(_follow_dual(matrix, loss, request), loss, request)
+    return _collect(last_resort(matrix, loss, request), loss, request)
+
+
+def _follow_directly(seated: Array, matrix: Matrix, loss: Loss, request: PathRequest) -> Output:
+    """Run the driver on sparse columns, without a Hessian."""
+    room, output = max(2 * len(seated), _STORED // len(request.lams) // len(request.shapes)), None
+    while output is None:
+        output = _follow(matrix, loss, request, seated, min(room, matrix.p), directly=True)
+        room *= 3
+    return output
 
 
 def _follow_ridge(matrix: Matrix, loss: Loss, request: PathRequest) -> Output | None:
@@ -80,10 +98,10 @@ def _follow_ridge(matrix: Matrix, loss: Loss, request: PathRequest) -> Output | 
     if not (loss.is_quadratic and len(lams) > 1 and lams[-1] > 0 and specs["ridge"].any()):
         return None
     (used,) = (specs["weight"] < math.inf).nonzero()
-    if specs["weight"][used].any() or len(used) > 2 * matrix.n:
+    if specs["weight"][used].any() or len(used) > min(2 * matrix.n, _EIGEN):
         return None
-    data, ridge, eta = matrix.block(used), specs["ridge"][used], np.zeros(matrix.n)
-    gram, scores = loss.information(eta, data), -data @ loss.evaluate(eta)[1]
+    data, ridge, eta = matrix.part(used), specs["ridge"][used], np.zeros(matrix.n)
+    gram, scores = loss.information(eta, data), -(data @ loss.evaluate(eta)[1])
     coef, outcomes = ridge_path(gram, scores, ridge, lams), np.zeros(len(lams), state.OUTCOME)
     outcomes["violation"] = np.abs(coef @ gram + lams[:, None] * ridge * coef - scores).max(axis=1)
     if not (outcomes["violation"] <= request.tols).all():
@@ -137,19 +155,20 @@ def _first_columns(request: PathRequest) -> Array:
     return seated[np.argsort(specs["head"][seated], kind="stable")]
 
 
-def _lane_count(p: int, n: int, loss: Loss, request: PathRequest) -> int:
+def _lane_count(matrix: Matrix, loss: Loss, request: PathRequest) -> int:
     """Return how many values of lam to advance together."""
-    sequential = request.form.kind not in (penalty.LINEAR, penalty.TRUNCATED)
-    if sequential or loss.has_multipliers or n * p <= SMALL:
+    (p, n), kind = matrix.shape, request.form.kind
+    sequential = kind not in (penalty.LINEAR, penalty.TRUNCATED) or loss.has_multipliers
+    if sequential or matrix.is_sparse or n * p <= SMALL:
         return 1
     # Lanes are as long as the columns, so on large data they are kept to a share of the design.
-    spare = p // 8 - 3 * loss.shift_invariant  # Cox's own arrays take some of that
+    spare = p // 12 - 5 * loss.shift_invariant  # Cox's own arrays take some of that
     # TLP's unshrunk fits differ too much to share their work, unless rows are plentiful.
-    most = min(max(n // (5 * p), 2), _LANES) if request.form.kind == penalty.TRUNCATED else _LANES
+    most = min(max(n // (5 * p), 2), _LANES) if kind == penalty.TRUNCATED else _LANES
     return min(most, max(spare, 2_000_000 // n, 2), len(request.lams))
 
 
-def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Quadratic]:
+def _lanes(p: int, n: int, count: int, room: int, panel: int, coarse: bool) -> Lanes:
     rows = count + 2
     lanes = Lanes(
         info=np.zeros(rows, state.LANE),
@@ -158,35 +177,35 @@ def _workspace(p: int, n: int, count: int, room: int) -> tuple[Lanes, Quadratic]
         trial=np.zeros((count, room)),
         gradient=np.zeros((rows + PAST, p)),
         score=np.empty((rows, n)),
-        panel=np.empty((max(rows, min(32, room, max(p // 10, 2_000_000 // n))), n)),
-        single=np.empty((count, n if p >= n else 0), np.float32),
+        panel=np.empty((max(rows, panel), n)),
+        single=np.empty((count, n * coarse), np.float32),
         excess=np.zeros(p),
     )
     lanes.info["loss"] = math.inf
-    model = Quadratic(
-        hessian=np.empty((room, room)),
-        vectors=np.zeros((VECTOR_ROWS, room)),
-        factor=np.empty((room, room)),
-        factored=np.empty(room, np.int64),
-        tally=np.zeros(1, TALLY),
-        scratch=np.empty(room, np.int64),
-        status=np.zeros(1, np.int32),
-    )
-    return lanes, model
+    return lanes
 
 
 def _follow(
-    matrix: Matrix, loss: Loss, request: PathRequest, seated: Array, room: int
+    matrix: Matrix,
+    loss: Loss,
+    request: PathRequest,
+    seated: Array,
+    room: int,
+    directly: bool = False,
 ) -> Output | None:
     """Run the driver with room for this many working columns; None if that is too few."""
     stop_if_cancelled()
-    p, n, form = matrix.p, matrix.n, request.form
-    lanes, model = _workspace(p, n, _lane_count(p, n, loss, request), room)
+    (p, n), form, columns = matrix.shape, request.form, matrix.for_kernel(seated)
+    panel = 0 if directly else min(32, room, max(p // 20 * (not matrix.is_sparse), 2_000_000 // n))
+    lanes = _lanes(p, n, _lane_count(matrix, loss, request), room, panel, len(columns.coarse) > 0)
+    depth = direct.DEPTH if directly else room
+    model = quadratic(room, (depth + directly, depth), depth)
     run = (runs := np.zeros(1, state.RUN))[0]
     own = {name: getattr(request, name) for name in ("max_steps", "resume", "curvature", "lead_in")}
     for name, value in (form._asdict() | request.limits._asdict() | own).items():
         run[name] = value
     run["best"], run["stale"] = math.inf, True
+    run["direct"] = direct.descend.address(direct.TAKES) if directly else 0
     run["working"] = run["watched"] = run["recorded"] = len(seated)
     lanes.coef[len(lanes.info) - 1, : len(seated)] = request.start[seated]
     if loss.has_multipliers:
@@ -196,7 +215,7 @@ def _follow(
     outcomes, place = np.zeros((len(taus), len(request.lams)), state.OUTCOME), np.full(p, -1)
     place[seated] = np.arange(len(seated))
     output = Output(np.zeros((*outcomes.shape, room)), outcomes, place, np.ones(len(taus), bool))
-    grid, columns = np.array([request.lams, request.tols], float), matrix.for_kernel(seated)
+    grid = np.array([request.lams, request.tols], float)
     arguments = (runs, loss.data, columns, request.specs, lanes, model, grid, taus, output)
     follow = driver.follow_path.ready_for(*arguments)  # compile here, where Ctrl-C stops it
     if n * p * min(p, 100) * outcomes.size * (1 if loss.is_smooth else 30) < _QUICK:

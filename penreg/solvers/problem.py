@@ -12,7 +12,8 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.base import Deviance, Loss
-from penreg.matrices.dense import DenseMatrix
+from penreg.matrices.base import Block
+from penreg.matrices.choice import as_matrix
 from penreg.penalties import Penalty, kernels
 from penreg.penalties.base import slopes
 from penreg.solvers.grid import fill_gaps, first_lam
@@ -332,21 +333,21 @@ class PenalizedProblem:
         return fits
 
     @cached_property
-    def reduced(self) -> tuple[Array, Array, Callable[[Array], Array]] | None:
+    def reduced(self) -> tuple[Block, Array, Callable[[Array], Array]] | None:
         """For a ridge on more columns than rows, an equivalent problem on few."""
         if not (self.is_ridge and self.n_penalized > self.design.n):
             return None
         return reduce_ridge(
-            self.design.matrix.block(self.usable), self._specs[0]["ridge"][self.usable]
+            self.design.matrix.part(self.usable), self._specs[0]["ridge"][self.usable]
         )
 
     def _solve(self, surface: Surface, request: PathRequest) -> SolutionPath:
-        if self.reduced is None:
+        if self.design.is_vast(self.loss.y) or self.reduced is None:
             return solve_path(*surface, request)
         data, ridge, restore = self.reduced
         specs, start = ParameterLayout(len(data)).specs(), np.zeros(len(data))
         specs["ridge"], start[: len(self.forced)] = ridge, self.null.coef[self.forced]
-        fits = solve_path(DenseMatrix(data), self.loss, request._replace(specs=specs, start=start))
+        fits = solve_path(as_matrix(data), self.loss, request._replace(specs=specs, start=start))
         fits.columns, fits.coef = self.usable, restore(fits.coef)
         fits.kept = (fits.coef != 0) | (self.weights[self.usable] == 0)
         return fits
@@ -375,7 +376,8 @@ class PenalizedProblem:
     def finish(self, fit: Solution) -> Solution:
         """Refine a fit of the path, remove collinear columns from it, and look for separation."""
         fit, aliased = self.solve_near(fit, fit.lam), []
-        for _ in range(0 if self.has_ridge and fit.lam else 5):
+        unique = self.has_ridge and fit.lam > 0
+        for _ in range(0 if unique or self.design.is_vast(fit.support) else 5):
             dropped = self._drop_collinear(fit)
             if not dropped:
                 break
@@ -391,7 +393,8 @@ class PenalizedProblem:
         kept, loss = fit.support, self.exact_surface.loss
         if loss is not self.loss or not loss.is_smooth or (self.has_ridge and fit.lam):
             return
-        if len(kept) >= self.design.n or self.design.layout.size[kept].max(initial=1) > 1:
+        grouped = self.design.layout.size[kept].max(initial=1) > 1
+        if len(kept) >= self.design.n or grouped or self.design.is_vast(kept):
             return
         basis, scores = self.design.basis(kept), self.slopes(fit, kept) * np.sign(fit.coef[kept])
         if basis.back is None or len(basis.columns) < len(kept):

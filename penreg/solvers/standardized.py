@@ -8,24 +8,27 @@ from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from penreg._typing import Array
-from penreg.losses.base import Loss, chunks, weighted_gram
-from penreg.matrices.dense import DenseMatrix
+from penreg._limits import check_dense
+from penreg._typing import Array, Exog
+from penreg.losses.base import Loss
+from penreg.matrices.base import COPIED, Block, chunks, weighted_gram
+from penreg.matrices.choice import standardize
 from penreg.solvers.layout import ParameterLayout
 from penreg.solvers.linear import independent, is_well_conditioned, triangle
 
 # A standardized column whose own part is shorter than this is a combination of the others.
 _SPANNED = 1e-9
-_COPIED = 1 << 21  # elements of the caller's data, at a time
+#: More sparse columns than this are too many for checks that take the cube of their number.
+_MANY = 2000
 
 
 @dataclass(eq=False)
 class Sample:
     """Data on their own scale. `rows` picks from `exog`, so a fold or resample copies nothing."""
 
-    exog: Array
+    exog: Exog
     intercept: int | None
     loss: Loss
     #: Integer labels of rows that belong together.
@@ -53,11 +56,20 @@ class Sample:
     def predictor(self, columns: Array, rows: Array) -> Callable[[Array], Array]:
         """Return a function from rows of coefficients of `columns` to predictions for `rows`."""
         rows = rows if self.rows is None else self.rows[rows]
-        if len(rows) * len(columns) <= _COPIED:
+        if sparse.issparse(self.exog):
+            stored = self.exog[:, columns].tocsr()[rows]
+            return lambda params: (stored @ params.T).T
+        if len(rows) * len(columns) <= COPIED:
             block = self.exog[np.ix_(rows, columns)].T
             return lambda params: params @ block
-        parts = np.array_split(rows, len(rows) * len(columns) // _COPIED + 1)
+        parts = np.array_split(rows, len(rows) * len(columns) // COPIED + 1)
         return lambda params: np.hstack([params @ self.exog[np.ix_(p, columns)].T for p in parts])
+
+    def narrowed(self, columns: Array) -> Self:
+        """Return a copy of some columns, which are in rising order."""
+        inside = self.intercept is not None and self.intercept in columns
+        intercept = int(columns.searchsorted(self.intercept or 0)) if inside else None
+        return replace(self, exog=self.exog[:, columns], intercept=intercept, terms=(), margins=())
 
 
 class Basis(NamedTuple):
@@ -65,7 +77,7 @@ class Basis(NamedTuple):
 
     columns: Array
     #: One row a column.
-    data: Array
+    data: Block
     #: `coef @ back` turns coefficients of `data` into those of `columns`; None if they are one.
     back: Array | None
 
@@ -87,22 +99,31 @@ class StandardizedDesign:
     intercept's own column is 1. A group's columns are orthonormal.
     """
 
-    def __init__(self, sample: Sample, weights: Array, groups: Array | None) -> None:
-        """Standardize. `weights` are penalty weights, and `groups` integer labels by column."""
+    def __init__(
+        self, sample: Sample, weights: Array, groups: Array | None, centred: bool = False
+    ) -> None:
+        """Standardize. `weights` are penalty weights, and `groups` integer labels by column.
+
+        With `centred`, columns lose their means whatever the model.
+        """
         self.sample, self.intercept, self.groups = sample, sample.intercept, groups
         self.order = sample.loss.row_order()
         ordered = sample if self.order is None else sample.take(self.order)
+        #: The stored row behind each of the design's, unless they are the same.
+        self.rows = ordered.rows
         self.shift = ordered.loss.centre() if self.intercept is not None else 0.0
         self.loss = replace(
             ordered.loss, y=ordered.loss.y - self.shift if self.shift else ordered.loss.y
         )
         self.n, self.p = len(self.loss.y), sample.exog.shape[1]
 
-        centred, share = self.intercept is not None or self.loss.shift_invariant, self.loss.shares
-        self.matrix, moments = DenseMatrix.standardize(sample.exog, ordered.rows, share, centred)
+        centred |= self.intercept is not None or self.loss.shift_invariant
+        share = self.loss.shares
+        self.matrix, moments = standardize(
+            sample.exog, ordered.rows, share, centred, self.intercept
+        )
         self.centres, self.scales, self.usable = moments.centres, moments.scales, moments.scales > 0
         if (j := self.intercept) is not None:
-            self.matrix.replace(np.array([j]), 1.0)
             self.scales[j], self.centres[j], self.usable[j] = self.centres[j], 0, True
         #: Columns that do not vary.
         self.constant = (~self.usable).nonzero()[0]
@@ -122,7 +143,7 @@ class StandardizedDesign:
             members = members[self.usable[members] & (members != self.intercept)]
             if len(members) < 2:
                 continue
-            data = self.matrix.block(members)
+            data = self.matrix.part(members)
             gram, keep = weighted_gram(data, share), np.ones(len(members), bool)
             if is_well_conditioned(gram):
                 root = np.linalg.cholesky(gram)
@@ -132,11 +153,12 @@ class StandardizedDesign:
             self.redundant += members[~keep].tolist()
             members = members[keep]
             inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-            self.matrix.replace(members, inverse @ data[keep])
             self._rotations.append((members, inverse))
             self.layout.join(members)
+        if self._rotations:
+            self.matrix = self.matrix.rotated(self._rotations)
 
-    def _triangle(self, columns: Array, data: Array) -> tuple[Array, Array]:
+    def _triangle(self, columns: Array, data: Block) -> tuple[Array, Array]:
         """Mark the columns that earlier ones do not span, and return their Gram matrix's root."""
         # Values far from zero were rounded more coarsely than their spread suggests.
         rounding = 1e-14 * np.abs(self.centres / self.scales)[columns].max()
@@ -147,9 +169,12 @@ class StandardizedDesign:
 
     def basis(self, columns: Array) -> Basis:
         """Return those of `columns` that no earlier ones span, in a form fit for solving."""
-        if is_well_conditioned(self.gram_of(columns)):
-            return Basis(columns, self.matrix.block(columns), None)
-        data = self.matrix.block(columns)
+        gram, data = self.gram_of(columns), self.matrix.part(columns)
+        if is_well_conditioned(gram):
+            return Basis(columns, data, None)
+        if self.matrix.is_sparse and len(columns) * self.n > 10 * COPIED:  # a QR would fill it in
+            columns = columns[independent(gram)]
+            return Basis(columns, self.matrix.part(columns), None)
         keep, root = self._triangle(columns, data)
         if keep.all():
             back = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
@@ -165,30 +190,32 @@ class StandardizedDesign:
         (single,) = (self.usable & (self.layout.size == 1) & (weights < math.inf)).nonzero()
         single = single[marks[single].argsort()]
         apart = marks[single[1:]] - marks[single[:-1]] > 1e-11
-        copies: list[tuple[int, int]] = []
         if apart.all():
-            return copies
-        bounds = np.flatnonzero(np.r_[True, apart, True])
-        for run in np.flatnonzero(np.diff(bounds) > 1):
-            alike = np.sort(single[bounds[run] : bounds[run + 1]])
-            first, *others = alike[np.argsort(weights[alike], kind="stable")].tolist()
-            for j in others:
-                one, other = self.matrix.block(np.array([j, first]))
-                if j != self.intercept and np.abs(one - np.sign(one @ other) * other).max() < 1e-9:
-                    copies.append((j, first))
-                    self.usable[j] = False
-        return sorted(copies)
+            return []
+        runs = np.cumsum(np.r_[True, apart])
+        single = single[np.lexsort((single, weights[single], runs))]
+        firsts = single[np.searchsorted(runs, runs)]
+        later = (single != firsts) & (single != self.intercept)
+        pairs = np.column_stack([single, firsts])[later]
+        pairs = pairs[self.matrix.are_copies(*pairs.T)] if len(pairs) else pairs
+        self.usable[pairs[:, 0]] = False
+        return sorted(map(tuple, pairs.tolist()))
+
+    def is_vast(self, columns: Array) -> bool:
+        """Whether these are so many sparse columns that their Gram matrix is best not formed."""
+        return self.matrix.is_sparse and len(columns) > _MANY
 
     @cached_property
     def gram(self) -> Array:
         """The loss's `gram` of all columns."""
-        return self.loss.gram(self.matrix.block(np.arange(self.p)))
+        return self.loss.gram(self.matrix.part(np.arange(self.p)))
 
     def gram_of(self, columns: Array) -> Array:
         """Return the loss's `gram` of some columns, without copying most of the design."""
-        if "gram" in vars(self) or 3 * len(columns) > self.p:
+        check_dense(len(columns), len(columns), "The Gram matrix of the model's columns", 8)
+        if "gram" in vars(self) or (3 * len(columns) > self.p and self.p <= _MANY):
             return self.gram[np.ix_(columns, columns)]
-        return self.loss.gram(self.matrix.block(columns))
+        return self.loss.gram(self.matrix.part(columns))
 
     def units(self, standardize: bool) -> Array:
         """Return what turns a standardized coefficient into the one that is penalized."""

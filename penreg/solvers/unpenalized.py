@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
@@ -11,11 +11,14 @@ from scipy.linalg import lapack
 from penreg._typing import Array
 from penreg.losses.base import Loss
 from penreg.losses.glm import GLMLoss
-from penreg.matrices.base import Matrix
+from penreg.matrices.base import Block, Matrix
+from penreg.matrices.choice import as_matrix
 from penreg.matrices.dense import DenseMatrix
+from penreg.matrices.sparse import SparseMatrix
 from penreg.penalties.base import Form
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
 from penreg.solvers.layout import ParameterLayout
+from penreg.solvers.linear import nearest
 from penreg.solvers.path import MAX_STEPS, PathRequest, solve_path
 from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.solvers.standardized import StandardizedDesign
@@ -49,15 +52,15 @@ def quadratic_surface(hessian: Array, gradient: Array, value: float) -> Surface:
 
 
 def _solve_free(
-    data: Array, loss: Loss, start: Array, tol: float, steps: int = MAX_STEPS
+    data: Block, loss: Loss, start: Array, tol: float, steps: int = MAX_STEPS
 ) -> Solution:
     """Fit all columns of `data` without a penalty."""
     specs = ParameterLayout(len(data)).specs()
     request = PathRequest(specs, Form(), np.zeros(1), np.array([tol]), start, max_steps=steps)
-    return solve_path(DenseMatrix(data), loss, request).fit(0, len(data))
+    return solve_path(as_matrix(data), loss, request).fit(0, len(data))
 
 
-def _descend_by_sample(data: Array, loss: Loss, start: Array, tol: float) -> Solution | None:
+def _descend_by_sample(data: Block, loss: Loss, start: Array, tol: float) -> Solution | None:
     """Do the same on very tall data, with the start and the Hessian from a sample of the rows.
 
     The gradient is that of all rows, so a fit that is returned is as good as any.
@@ -125,6 +128,15 @@ class UnpenalizedFitter:
             self._mles[key] = self.unpenalized(columns)
         return self._mles[key]
 
+    def rough(self, columns: Array) -> Solution:
+        """Fit a vast number of columns without a penalty, and take them to be independent."""
+        coef, tol = np.zeros(self.design.p), REQUIRED * self.reference
+        fit = _solve_free(self.design.matrix.part(columns), self.loss, self.start[columns], tol)
+        coef[columns] = fit.coef
+        fit.coef, fit.free = coef, columns
+        fit.separated = self.diverging(fit, columns)
+        return fit
+
     def least_loss(self, columns: Array) -> float:
         """Return the lowest loss that `columns` can reach, or 0 if it was not found.
 
@@ -133,7 +145,7 @@ class UnpenalizedFitter:
         if columns.tobytes() in self._mles or not self.loss.is_smooth:
             fit = self.mle(columns)
             return fit.loss if fit.converged else 0.0
-        data, start = self.design.matrix.block(columns), self.start[columns]
+        data, start = self.design.matrix.part(columns), self.start[columns]
         tol = 1e-6 * self.reference  # the loss errs by the square of this
         found = _descend_by_sample(data, self.loss, start, tol)
         fit = _solve_free(data, self.loss, start, tol) if found is None else found
@@ -187,9 +199,9 @@ class UnpenalizedFitter:
         if (stuck := fits.status == UNCONVERGED).any():
             fits.coef[stuck] += _RETREAT * (self.start[fits.columns] - fits.coef[stuck])
 
-    def _feasible_start(self, data: Array) -> tuple[Array, float]:
+    def _feasible_start(self, data: Block) -> tuple[Array, float]:
         """Mimic an intercept where zero is outside the link's domain."""
-        first = np.linalg.lstsq(data.T, np.full(data.shape[1], self.loss.start()), rcond=None)[0]
+        first = nearest(data, np.full(data.shape[1], self.loss.start()))
         value, score = self.loss.evaluate(first @ data)
         if not math.isfinite(value):
             raise ValueError(NO_START)
@@ -204,7 +216,12 @@ class UnpenalizedFitter:
         level = self.loss.separation_level
         if not level or not (free != self.design.intercept).any():
             return free[:0]
-        eta, basis = self.predict(fit.coef), self.design.basis(free)
+        eta = self.predict(fit.coef)
+        if self.design.is_vast(free):  # each column by itself, as where a rare level has no events
+            part = cast(SparseMatrix, self.design.matrix.part(free))
+            curvature = self.loss.curvature(eta) / self.loss.weights
+            return free[part.means_at_entries(curvature) < 1e-5 * curvature.mean()]
+        basis = self.design.basis(free)
         free, data = basis.columns, basis.data
         if not (free != self.design.intercept).any():
             return free[:0]

@@ -8,7 +8,7 @@ import dataclasses
 from typing import Any
 
 from penreg import penalties, tuning
-from penreg.design import Design, Encoder
+from penreg.design import Design, Encoder, stored
 from penreg.design.tables.alignment import Selection
 from penreg.exceptions import StorageError
 from penreg.fitting.options import FitOptions
@@ -25,7 +25,7 @@ _RECORD = (
     "selector", "shape", "method", "tuned_by", "score", "converged", "kkt", "facts", "notes",
 )
 _DESIGN = (
-    "exog", "response", "response_name", "success", "rows", "strata_labels", "n_missing",
+    "response", "response_name", "success", "rows", "strata_labels", "n_missing",
     "n_weightless", "formula",
 )
 _ENCODER = (
@@ -140,6 +140,7 @@ def pack_design(design: Design) -> State:
     return take(design, _DESIGN) | {
         "labels": pack_labels(ColumnNames.of(design)),
         "encoder": _pack_encoder(design.encoder),
+        "exog": stored.pack(design.exog),
         "n_given": rows.total,
         "index": None if rows.source_index is None else indexes.pack(rows.source_index),
         "positions": rows.positions,
@@ -152,6 +153,7 @@ def unpack_design(state: State) -> Design:
     return Design(
         **unpack_labels(state["labels"])._asdict(),
         **give(state, _DESIGN),
+        exog=stored.unpack(state["exog"]),
         encoder=Encoder.from_state(state["encoder"]),
         _selection=Selection(state["n_given"], index, state["positions"]),
     )

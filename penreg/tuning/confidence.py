@@ -43,7 +43,7 @@ class Region:
                     "The Wald region needs a finite unpenalized fit, but there is separation. "
                     'Use kind="lr".'
                 )
-            self.information = loss.information(eta, problem.design.matrix.block(problem.usable))
+            self.information = loss.information(eta, problem.design.matrix.part(problem.usable))
 
     def statistic(self, fit: Solution) -> float:
         """Return the likelihood ratio or Wald statistic of `fit`."""

@@ -33,7 +33,7 @@ def effective_size(problem: PenalizedProblem, fit: Solution, whole_penalty: bool
         if problem.reduced is not None:
             data, shrink = problem.reduced[0], fit.lam * problem.reduced[1]
         else:
-            data, shrink, _ = reduce_ridge(design.matrix.block(kept), shrink)
+            data, shrink, _ = reduce_ridge(design.matrix.part(kept), shrink)
         information = problem.loss.information(eta, data)
     matrix = information + np.diag(shrink + 1e-12 * information.diagonal() + 1e-300)
     return len(shrink) - float(np.linalg.inv(matrix).diagonal() @ shrink)
@@ -103,7 +103,8 @@ class Criterion(Rule):
         if not cost or design.n * design.p <= SMALL:
             return limits
         least = 0.0  # the loss of a perfect fit
-        if 0 < len(problem.usable) <= min(design.n / 2, 1000):
+        cheap = design.matrix.is_sparse and problem.loss.is_quadratic
+        if 0 < len(problem.usable) <= min(design.n / 2, math.inf if cheap else 1000):
             least = problem.fitter.least_loss(problem.usable)
         least = math.log(max(least, exact_loss(problem))) if logarithmic else least
         return PathLimits(limits.max_size, limits.saturated, factor, logarithmic, cost, least)

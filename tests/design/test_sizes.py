@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from patsy.redundancy import pick_contrasts_for_term
 
-from penreg.design import limits
+from penreg import _limits as limits
 from penreg.design.formula import parser, redundancy, splines
 from penreg.exceptions import DataWarning
 

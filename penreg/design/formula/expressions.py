@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from penreg._limits import SizeError
 from penreg._messages import listing, suggestion
 from penreg._typing import Array
 from penreg.design.formula import namespace as variables
 from penreg.design.formula import operands, splines, syntax, transforms
 from penreg.design.formula.column_types import ColumnType
-from penreg.design.limits import SizeError
 from penreg.design.tables.alignment import as_vector, library, take
 from penreg.design.tables.columns import Labels, Value, as_labels, blank, is_missing, read
 from penreg.design.tables.table import Table

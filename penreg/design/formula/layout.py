@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,12 +11,14 @@ import numpy as np
 from patsy import Treatment
 from patsy.contrasts import code_contrast_matrix
 
+from penreg._limits import check_size, check_sparse
 from penreg._messages import listing
 from penreg._typing import Array
+from penreg.design import stored
 from penreg.design.formula import redundancy
 from penreg.design.formula.parser import Term
-from penreg.design.limits import check_size
 from penreg.design.tables.columns import Labels, Value
+from penreg.design.tables.table import Table
 
 # The factors of one product of columns; each factor maps to whether all its levels get a column.
 Product = dict[str, bool]
@@ -39,6 +41,12 @@ class Block:
     def stop(self) -> int:
         """The column after the last."""
         return self.start + math.prod(self.widths)
+
+    @property
+    def row_entries(self) -> int:
+        """The most columns that are not zero in one row."""
+        pairs = zip(self.widths, self.codings, strict=True)
+        return math.prod(width for width, coding in pairs if coding is None or coding.ndim > 1)
 
     def column(self, column: int, values: Mapping[str, Array]) -> Any:
         """Compute one column from each factor's numbers or level codes."""
@@ -71,7 +79,7 @@ def lay_out(
     terms: list[Term],
     values: Mapping[str, Value],
     labels: Mapping[str, str],
-    n_rows: int,
+    table: Table,
     *,
     baseline: bool,
     intercept: bool,
@@ -80,11 +88,11 @@ def lay_out(
 
     With `baseline`, factors are coded as if there were an intercept, whether or not it is kept.
     """
-    _check_spans(terms, values, n_rows)
+    _check_spans(terms, values, len(table))
     ordered, products = _plan([(), *terms] if baseline else terms, values)
     if baseline and not intercept:
         del ordered[0], products[()]
-    _check_size(len(ordered), products, values, n_rows)
+    _check_size([term[0] for term in ordered if term not in products], products, values, table)
     layout = Layout()
     names, sources = layout.names, layout.sources
     for term in ordered:
@@ -173,21 +181,41 @@ def _check_spans(terms: list[Term], values: Mapping[str, Value], n_rows: int) ->
     if spans:
         widest = max(spans, key=spans.__getitem__)
         advice = _advice(widest, f"spans {spans[widest]:,}", values)
-        check_size(n_rows, spans[widest] - 1, advice, exact=False)  # A Cox model has no intercept.
+        # A Cox model has no intercept.
+        check_sparse(n_rows, spans[widest] - 1, 0, advice, exact=False)
+
+
+def _row_entries(value: Value | None, full: bool) -> int:
+    return 1 if isinstance(value, Labels) and _is_indicated(value) else _width(value, full)
+
+
+def _is_indicated(factor: Labels) -> bool:
+    contrast = factor.contrast
+    return contrast is None or contrast is Treatment or type(contrast) is Treatment
 
 
 def _check_size(
-    n_terms: int, products: dict[Term, list[Product]], values: Mapping[str, Value], n_rows: int
+    copied: list[str],
+    products: dict[Term, list[Product]],
+    values: Mapping[str, Value],
+    table: Table,
 ) -> None:
-    widths = {
-        term: sum(math.prod(_width(values.get(k), full) for k, full in p.items()) for p in own)
-        for term, own in products.items()
-    }
-    total = n_terms - len(widths) + sum(widths.values())
+    """Refuse a design that is too large as it will be stored."""
+
+    def count(size: Callable[[Value | None, bool], int], own: list[Product]) -> int:
+        return sum(math.prod(size(values.get(k), full) for k, full in p.items()) for p in own)
+
+    widths = {term: count(_width, own) for term, own in products.items()}
+    total, n_rows = len(copied) + sum(widths.values()), len(table)
+    entries = n_rows * sum(count(_row_entries, own) for own in products.values())
+    entries += stored.count_entries(table, copied)
     advice = "Use fewer rows or terms."
     if widths and widths[widest := max(widths, key=widths.__getitem__)] > 1:
         advice = _advice(widest, f"has {widths[widest]:,}", values)
-    check_size(n_rows, total, advice)
+    if stored.is_worthwhile(n_rows, total, entries):
+        check_sparse(n_rows, total, entries, advice)
+    else:
+        check_size(n_rows, total, advice)
 
 
 def _add_block(
@@ -215,7 +243,7 @@ def _add_block(
 def _contrast(factor: Labels, full: bool, label: str) -> tuple[Array, list[str]]:
     """Return the coding of a factor and the suffix of each of its columns."""
     levels, contrast = factor.levels, factor.contrast
-    if contrast is None or contrast is Treatment or type(contrast) is Treatment:
+    if _is_indicated(factor):
         # Kept as a vector: patsy's matrix would take the square of the number of levels.
         base = _baseline(levels, getattr(contrast, "reference", None), label)
         shown = [code for code in range(len(levels)) if full or code != base]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from penreg.design import limits
+from penreg import _limits as limits
 
 
 def _bs(

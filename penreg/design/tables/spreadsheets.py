@@ -27,9 +27,9 @@ def check_shifted(frame: pd.DataFrame) -> None:
         )
 
 
-def check_totals(response: Array, exog: Array, selection: Selection) -> None:
+def check_totals(response: Array, last: Array, selection: Selection) -> None:
     """Warn if the last row is the sum of the others, in the response and in the last column."""
-    for values in (response if response.ndim == 1 else response[:, 0], exog[:, -1]):
+    for values in (response if response.ndim == 1 else response[:, 0], last):
         with np.errstate(all="ignore"):
             is_total = abs(values[:-1].sum() - values[-1]) < 1e-6 * abs(values[-1])
         if not is_total or np.count_nonzero(values) < 5:

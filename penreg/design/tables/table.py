@@ -41,6 +41,7 @@ class Table:
         """Go on with fewer rows."""
         if selection is not self.selection:
             self.selection, self._read = selection, {}
+            vars(self).pop("places", None)
 
     @cached_property
     def dtypes(self) -> list[Any]:
@@ -51,6 +52,24 @@ class Table:
     def numeric(self) -> set[str]:
         """Names of the columns whose dtype alone shows them to be numbers."""
         return {n for n, dtype in zip(self.names, self.dtypes, strict=True) if dtype.kind in "fiu"}
+
+    @cached_property
+    def sparse(self) -> dict[str, Any]:
+        """The arrays of the columns that pandas stores sparse, with zero in the other cells."""
+        kinds = {d for d in set(self.dtypes) if isinstance(d, pd.SparseDtype) and d.fill_value == 0}
+        if not kinds:
+            return {}
+        columns = zip(self.names, self.dtypes, self.frame.items(), strict=True)
+        return {name: column.array for name, dtype, (_, column) in columns if dtype in kinds}
+
+    @cached_property
+    def places(self) -> Array | None:
+        """Where each of the caller's rows stands among those selected, or -1; None if all are."""
+        if self.selection.positions is None:
+            return None
+        places = np.full(self.selection.total, -1)
+        places[self.selection.positions] = np.arange(len(self))
+        return places
 
     def require(self, names: Sequence[str]) -> None:
         """Raise unless each name belongs to exactly one column."""
@@ -93,6 +112,8 @@ class Table:
 
     def suspects(self, names: list[str]) -> list[str]:
         """Narrow numeric columns down to those that may hold NaN or infinity."""
+        if known := self.sparse:
+            return [n for n in names if n not in known or not np.isfinite(known[n].sp_values).all()]
         if 2 * len(names) < max(200, len(self.names)) or not all(
             isinstance(dtype, np.dtype) or dtype.kind == "O" for dtype in set(self.dtypes)
         ):

@@ -6,7 +6,7 @@ from typing import Any
 from penreg._compile import entry, kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
-from penreg.matrices.base import Columns
+from penreg.matrices.columns import Columns
 from penreg.matrices.products import cross
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.forecast import remember
@@ -42,7 +42,7 @@ def _start_block(
         run.damping = 1.0
         wake(lane, 0)
         set_pieces(run, columns.order, specs, lane, lanes.pieces[b], lanes.coef[b], 0)
-    if run.watched < len(lanes.excess) or len(lanes.excess) > columns.data.shape[1]:
+    if run.watched < len(lanes.excess) or len(lanes.excess) > lanes.score.shape[1]:
         for q in range(run.working, len(lanes.excess)):
             lanes.excess[q] = 0.0
         # The strong rule, kept from sweeping in most columns on a long block.

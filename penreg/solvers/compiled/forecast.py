@@ -11,7 +11,7 @@ from typing import Any
 
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
-from penreg.matrices.base import Columns
+from penreg.matrices.columns import Columns
 from penreg.solvers.compiled.blas import multiply
 from penreg.solvers.compiled.quadratic import SLOPE, STEP, Quadratic, copy
 from penreg.solvers.compiled.state import CONVERGED, PAST, RUNNING, Lanes

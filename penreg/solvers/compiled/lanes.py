@@ -7,7 +7,7 @@ from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import evaluate
-from penreg.matrices.base import Columns
+from penreg.matrices.columns import Columns
 from penreg.matrices.products import combine, cross
 from penreg.solvers.compiled.quadratic import copy
 from penreg.solvers.compiled.state import RUNNING, Lanes
@@ -27,7 +27,7 @@ def evaluate_lane(run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: i
     """Take a lane's loss, and its gradient in all columns."""
     combine(lanes.coef[b : b + 1], columns, run.working, lanes.panel)
     lanes.info[b].loss = evaluate(loss, lanes.panel[0], lanes.score[b], 0)
-    cross(lanes.score[b : b + 1], columns, 0, len(columns.data), lanes.gradient[b:])
+    cross(lanes.score[b : b + 1], columns, 0, len(columns.order), lanes.gradient[b:])
 
 
 @kernel

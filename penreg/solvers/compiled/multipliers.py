@@ -9,7 +9,7 @@ from penreg.losses.data import LossData
 from penreg.losses.dispatch import evaluate
 from penreg.losses.glm_kernels import update_walls
 from penreg.losses.robust_kernels import make_plain_huber, update_multipliers
-from penreg.matrices.base import Columns
+from penreg.matrices.columns import Columns
 from penreg.matrices.products import combine
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.lanes import copy_lane, evaluate_lane, wake

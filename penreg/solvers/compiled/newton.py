@@ -11,10 +11,10 @@ from penreg._compile import kernel
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import apply_curvature, evaluate
-from penreg.matrices.base import Columns
-from penreg.matrices.products import clear, combine, cross, cross_roughly
+from penreg.matrices.columns import Columns
+from penreg.matrices.products import clear, combine, cross, cross_roughly, fetch
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled import forecast, shooting
+from penreg.solvers.compiled import direct, forecast, shooting
 from penreg.solvers.compiled.lanes import end_path
 from penreg.solvers.compiled.quadratic import (
     BOUND,
@@ -115,10 +115,11 @@ def _update_hessian(
         run.hessians += 1
     start = run.built
     while start < run.modelled:
-        stop = start + len(lanes.panel)
+        stop = start + len(lanes.panel) - 1
         stop = stop if stop < run.modelled else run.modelled
         for q in range(start, stop):
-            apply_curvature(loss, columns.data[columns.order[q] :][:1], lanes.panel[q - start :])
+            fetch(columns, q, lanes.panel[-1])
+            apply_curvature(loss, lanes.panel[-1:], lanes.panel[q - start :])
         cross(lanes.panel[: stop - start], columns, 0, stop, model.hessian[start:])
         start = stop
     _finish_hessian(run, columns.order, specs, model.hessian, model.vectors[BOUND])
@@ -213,6 +214,24 @@ def _propose(run: Any, exact: bool, lanes: Lanes, model: Quadratic, first: int, 
             shooting.minimize(model, lanes.pieces[b], trial, tol)
             lane.steps += 1
             lane.moved, lane.foreseen = True, False
+
+
+@kernel
+def _propose_directly(
+    run: Any, loss: LossData, columns: Columns, lanes: Lanes, model: Quadratic
+) -> None:
+    """Do the same for the one lane of a run that has no Hessian."""
+    lane, coef, trial = lanes.info[0], lanes.coef[0], lanes.trial[0]
+    run.modelled = run.built = run.working
+    loss.settings[0].softness = 1.0
+    for j in range(run.working):  # a forecast keeps the signs of the solution before it
+        trial[j] = coef[j] if not lane.foreseen else trial[j] if trial[j] * coef[j] > 0.0 else 0.0
+    rough = (0.01 if lane.foreseen else 0.05) * lane.violation
+    tol = rough if rough > 0.5 * lane.tol else 0.5 * lane.tol
+    pieces = lanes.pieces[0, : run.working]
+    direct.descend_at(run.direct, (loss, columns, pieces, lanes.trial, lanes.panel, model, tol))
+    lane.steps += 1
+    lane.moved, lane.foreseen = True, False
 
 
 @kernel
@@ -331,7 +350,7 @@ def _is_worth_renewing(run: Any, lane: Any, n: int) -> bool:
 @kernel
 def _check_all_columns(run: Any, columns: Columns, specs: Array, lanes: Lanes) -> bool:
     """Take the gradient of the unwatched columns; return whether some lane must run again."""
-    p, again = len(columns.data), False
+    p, again = len(columns.order), False
     first, last = 0, run.lanes
     while first < last and not lanes.info[first].moved:
         first += 1
@@ -365,7 +384,7 @@ def solve(
     run: Any, loss: LossData, columns: Columns, specs: Array, lanes: Lanes, model: Quadratic
 ) -> None:
     """Step the running lanes until each meets the KKT conditions of all columns, or gives up."""
-    settings, n = loss.settings[0], columns.data.shape[1]
+    settings, n = loss.settings[0], lanes.score.shape[1]
     softness, built_before = 0.1, run.hessians
     # A bridge's jumps are safe only on the quadratic that lies above a robust loss.
     careful = run.kind == penalty.POWER and settings.robust
@@ -393,6 +412,10 @@ def solve(
             set_pieces(
                 run, columns.order, specs, lanes.info[b], lanes.pieces[b], lanes.coef[b], known
             )
+        if run.direct:
+            _propose_directly(run, loss, columns, lanes, model)
+            _move(run, loss, columns, lanes, first, last)
+            continue
         if not settings.quadratic and _is_slow(run, lanes.info[first:last], n):
             run.stale = True
             softness = 0.1 * softness + 1e-9

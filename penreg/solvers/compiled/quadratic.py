@@ -18,6 +18,8 @@ TALLY = np.dtype(
     [
         ("factored", np.int64),  # columns that the factor covers
         ("sweeps", np.float64),  # since the factor was last used
+        ("weight", np.float64),  # for `direct`: the total curvature, and the intercept's move
+        ("level", np.float64),
     ]
 )
 
@@ -32,6 +34,14 @@ class Quadratic(NamedTuple):
     tally: Array
     scratch: Array
     status: Array
+
+
+def quadratic(room: int, hessian: tuple[int, int], depth: int) -> Quadratic:
+    """Make room for a model of so many columns, with a factor of `depth` rows."""
+    vectors, (factored, scratch) = np.zeros((VECTOR_ROWS, room)), np.empty((2, room), np.int64)
+    tally, status = np.zeros(1, TALLY), np.zeros(1, np.int32)
+    factor = np.empty((depth, room))
+    return Quadratic(np.empty(hessian), vectors, factor, factored, tally, scratch, status)
 
 
 @loop_kernel

@@ -29,6 +29,7 @@ RUN = np.dtype(
         ("curvature", np.float64),  # a low guess for any column, to screen bridge entries
         ("resume", np.bool_),  # refine the start as it is, instead of solving anew from it
         ("lead_in", np.int64),  # first values of lam, which only give TLP a warm start
+        ("direct", np.int64),  # the address of `direct.descend`, if that does without a Hessian
         ("max_steps", np.int64),
         ("max_size", np.float64),  # a path ends with its first fit larger than this
         ("saturated", np.float64),  # or with a loss below this

@@ -5,7 +5,7 @@ from typing import Any
 
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
-from penreg.matrices.base import Columns
+from penreg.matrices.columns import Columns
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled.quadratic import BOUND, Quadratic, norm
 from penreg.solvers.compiled.state import Lanes
@@ -72,22 +72,32 @@ def admit(
     run: Any, columns: Columns, specs: Array, gradient: Array, excess: Array, room: int
 ) -> None:
     """Move watched groups to the working set, largest excess first, and not too many at once."""
+    if run.direct:  # a sparse column costs less to take in than to choose
+        for q in range(run.working, run.watched):
+            while q >= run.working and excess[q] > 0.0 and not run.full:
+                _take_in(run, columns, specs, gradient, excess, q, room)
+        return
     for _ in range(10 + run.working // 4):
         best, largest = -1, 0.0
         for q in range(run.working, run.watched):
             if excess[q] > largest:
                 best, largest = q, excess[q]
-        if best < 0:
+        if best < 0 or run.full:
             return
-        spec = specs[columns.order[best]]
-        if run.working + spec.size > room:
-            run.full = True
-            return
-        member = spec.head
-        while member >= 0:
-            _swap(columns, gradient, excess, run.working, columns.position[member])
-            run.working += 1
-            member = specs[member].next
+        _take_in(run, columns, specs, gradient, excess, best, room)
+
+
+@kernel
+def _take_in(
+    run: Any, columns: Columns, specs: Array, gradient: Array, excess: Array, q: int, room: int
+) -> None:
+    spec = specs[columns.order[q]]
+    run.full = run.working + spec.size > room
+    member = -1 if run.full else spec.head
+    while member >= 0:
+        _swap(columns, gradient, excess, run.working, columns.position[member])
+        run.working += 1
+        member = specs[member].next
 
 
 @kernel
@@ -138,7 +148,7 @@ def evict(run: Any, columns: Columns, specs: Array, lanes: Lanes, model: Quadrat
         j = kept[a]
         _swap_working(run, columns, lanes, a, j)
         bound[a], built = bound[j], built + (j < run.built)
-        for b in range(count if j < run.built else 0):
+        for b in range(count if j < run.built and not run.direct else 0):
             hessian[a, b] = hessian[j, kept[b]]
     model.tally[0].factored = 0
     run.working, run.built = count, built

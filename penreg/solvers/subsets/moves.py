@@ -7,21 +7,10 @@ are exact for least squares on single columns. Elsewhere they say which moves to
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from penreg._typing import Array
+from penreg.solvers.linear import inverse_root
 from penreg.solvers.subsets.space import Subset, SubsetSpace
-
-
-def inverse_root(matrix: Array) -> Array:
-    """Return `root` with `root.T @ root` the inverse of `matrix`, steadied if it is singular."""
-    if not len(matrix):
-        return matrix
-    root, failed = lapack.dpotrf(matrix, lower=True)
-    if not failed:
-        return lapack.dtrtri(root, lower=True)[0]
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-100))).T
 
 
 class Moves:
