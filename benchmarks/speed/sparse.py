@@ -64,7 +64,9 @@ def sparse(options):
             path = _path(cell)
             seconds, r = peers.race(cell, penreg=timed(partial(_path, cell)))
             own = f"{path.table['size'].max():,}", f"{cell.worst_kkt(path.params):.0e}"
-            table.row(cell.label, seconds, *own, unconverged(path), r, r.kkt, times_faster(seconds, r))
+            table.row(
+                cell.label, seconds, *own, unconverged(path), r, r.kkt, times_faster(seconds, r)
+            )
     table.end()
 
 

@@ -12,7 +12,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import sparse
 
-from penreg._compile import entry, kernel, loop_kernel
+from penreg._compile import entry, inlined_kernel, loop_kernel
 from penreg._limits import check_dense, check_sparse
 from penreg._typing import Array, Sparse
 from penreg.matrices.base import ByRows, Matrix, Moments
@@ -185,7 +185,7 @@ class SparseMatrix(ImplicitMatrix):
         )
 
 
-@kernel
+@inlined_kernel
 def entries(source: Source, j: int) -> tuple[Array, Array]:
     """Return the stored rows and values of a column."""
     start, stop = source.places[START, j], source.places[STOP, j]
@@ -243,11 +243,13 @@ def spread(source: Source, values: Array, out: Array) -> float:
 @loop_kernel
 def _pick(source: Source, stored: Array, offset: float, out: Array) -> None:
     rows = source.rows
-    for i in range(len(out)):
-        out[i] = stored[np.uint32(rows[i] if len(rows) else i)] - offset
+    for i in range(len(rows)):
+        out[i] = stored[np.uint32(rows[i])] - offset
+    for i in range(len(out) - len(rows)):
+        out[i] = stored[i] - offset
 
 
-@kernel
+@inlined_kernel
 def _add_column(source: Source, j: int, multiple: float, stored: Array) -> float:
     """Add a multiple of a column but for its offset, and return that multiple of the offset."""
     rows, values = entries(source, j)

@@ -28,7 +28,7 @@ SMALL = 50_000
 MAX_STEPS = 200
 _LANES = 8  # more would share a pass over the data, but differ too much to share a Hessian
 _SPARSE_HESSIAN, _EIGEN = 600, 2000  # the most columns
-_STORED = 6_000_000  # coefficients of a path, at first
+_STORED = 25_000_000  # coefficients of a path, at first
 _QUICK = 5e8  # a measure of work that ends well within a second
 
 
@@ -198,8 +198,7 @@ def _follow(
     (p, n), form, columns = matrix.shape, request.form, matrix.for_kernel(seated)
     panel = 0 if directly else min(32, room, max(p // 20 * (not matrix.is_sparse), 2_000_000 // n))
     lanes = _lanes(p, n, _lane_count(matrix, loss, request), room, panel, len(columns.coarse) > 0)
-    depth = direct.DEPTH if directly else room
-    model = quadratic(room, (depth + directly, depth), depth)
+    model = quadratic(room, len(columns.source.values) if directly else None)
     run = (runs := np.zeros(1, state.RUN))[0]
     own = {name: getattr(request, name) for name in ("max_steps", "resume", "curvature", "lead_in")}
     for name, value in (form._asdict() | request.limits._asdict() | own).items():

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from penreg.design import from_arrays
+from penreg.design import from_arrays, stored
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_names_and_intercept(y, x):
 )
 def test_other_containers(y, x, convert):
     design = from_arrays(y[:, None].tolist(), convert(x), rows={})
-    assert_array_equal(design.exog, x)
+    assert_array_equal(stored.dense(design.exog), x)
     assert_array_equal(design.response, y)
     assert design.exog.flags.c_contiguous or design.exog.flags.f_contiguous
 

@@ -204,12 +204,13 @@ def test_column_named_like_the_intercept(build, frame):
 
 
 @pytest.mark.parametrize("term", ["site", "C(code)"])
-def test_oversize_design_is_refused(build, term):
+def test_the_size_limit_counts_what_is_stored(build, term):
     code = np.arange(1_000_000) % 100_000
     data = pd.DataFrame({"y": 1.0, "code": code, "site": pd.Categorical(code)})
+    assert build(f"y ~ {term}", data).exog.nnz == 1_999_990
     with pytest.raises(ValueError, match="alone has 99,999 columns") as error:
-        build(f"y ~ {term}", data)
-    assert term in str(error.value)
+        build("y ~ C(code, Sum)", data)
+    assert "C(code, Sum)" in str(error.value)
 
 
 def test_too_many_interactions_are_refused(build):

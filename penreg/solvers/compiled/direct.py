@@ -12,7 +12,7 @@ import numpy as np
 from numba import typeof
 from numba.core import types
 
-from penreg._compile import caller, entry, kernel
+from penreg._compile import caller, entry, inlined_kernel, kernel, loop_kernel
 from penreg._typing import Array
 from penreg.losses.data import CURVATURE, LossData
 from penreg.losses.dispatch import LOSS, evaluate
@@ -24,121 +24,168 @@ from penreg.solvers.compiled import blas
 from penreg.solvers.compiled.quadratic import (
     BOUND,
     CANDIDATE,
-    CHANGE,
-    IMAGE,
-    STEP,
+    DEPTH,
+    VECTOR_ROWS,
     Quadratic,
     copy,
     dot,
     norm,
     quadratic,
-    total_penalty,
 )
+from penreg.solvers.compiled.state import Lanes
 
-#: Anderson's method extrapolates from this many sweeps.
-DEPTH = 5
 _MAX_ROUNDS = 100
-# Rows of the model's vectors: each column's weighted mean, and its coefficient at the start.
-_MEAN, _FIRST = IMAGE, STEP
+_WORTHWHILE = 0.3  # of the tolerance: a smaller move is not made
+# Rows of the model's vectors: a column's weighted mean, its coefficient at the start, its last
+# move, and where its cells are packed.
+_MEAN, _FIRST, _MOVED, _START, _STOP = sorted({*range(VECTOR_ROWS)} - {BOUND, CANDIDATE})
 # Rows of the scratch: the model's score but for the intercept's part, and the curvature.
 _SCORE, _WEIGHT = range(2)
 
-_MATRIX = types.float64[:, ::1]
+_VECTOR = types.float64[::1]
 TAKES = (
     LOSS,
     COLUMNS,
     typeof(np.empty(0, penalty.PIECE)),
-    _MATRIX,
-    _MATRIX,
-    typeof(quadratic(0, (0, 0), 0)),
+    _VECTOR,
+    _VECTOR,
+    typeof(quadratic(0)),
     types.float64,
 )
-descend_at = caller(types.none, TAKES)
+_descend_at = caller(types.none, TAKES)
 
 
 @kernel
-def _weigh(columns: Columns, pieces: Array, vectors: Array, total: float) -> None:
-    """Set each column's mean and curvature. A group's columns get the sum of their curvatures."""
-    source, weights = columns.source, columns.data[_WEIGHT]
+def propose(run: Any, loss: LossData, columns: Columns, lanes: Lanes, model: Quadratic) -> None:
+    """Minimize the model of the one lane, into its trial point."""
+    lane, coef, trial = lanes.info[0], lanes.coef[0], lanes.trial[0]
+    run.modelled = run.built = run.working
+    loss.settings[0].softness = 1.0
+    foreseen, k = lane.foreseen, run.working
+    if foreseen:  # keep the signs of the solution before, and expand the loss there
+        for j in range(k):
+            trial[j] = trial[j] if trial[j] * coef[j] > 0.0 else 0.0
+        combine(lanes.trial, columns, k, lanes.panel)
+        foreseen = abs(evaluate(loss, lanes.panel[0], lanes.panel[1], 0)) < math.inf
+    if not foreseen:
+        copy(coef[:k], trial)
+    rough = (0.01 if foreseen else 0.05) * lane.violation
+    tol = rough if rough > 0.8 * lane.tol else 0.8 * lane.tol
+    score, pieces = lanes.panel[1] if foreseen else lanes.score[0], lanes.pieces[0, :k]
+    _descend_at(run.direct, (loss, columns, pieces, trial[:k], score, model, tol))
+    lane.steps += 1
+    lane.moved, lane.foreseen = True, False
+
+
+@loop_kernel
+def _pack(columns: Columns, pieces: Array, model: Quadratic) -> None:
+    """Put the working columns side by side, without the rows that have no weight."""
+    source, score, weights = columns.source, columns.data[_SCORE], columns.data[_WEIGHT]
+    packed, vectors, total, count = model.packed, model.vectors, model.tally[0].weight, np.uint64(0)
     for q in range(len(pieces)):
-        j = columns.order[q]
+        j, first, second, share = columns.order[q], 0.0, 0.0, 1.0 / total
         rows, values = entries(source, j)
-        shift, factor, first, second = source.scaling[SHIFT, j], source.scaling[FACTOR, j], 0.0, 0.0
+        shift, factor = source.scaling[SHIFT, j], source.scaling[FACTOR, j]
+        vectors[_START, q] = count
         for a in range(len(rows)):
-            weighted = weights[np.uint32(rows[a])] * (values[a] - shift)
-            first, second = first + weighted, second + weighted * (values[a] - shift)
-        mean = factor * first / total if source.settings[0].centred else 0.0
-        second *= factor * factor
-        vectors[_MEAN, q] = mean
-        vectors[BOUND, q] = second * (1.0 + 1e-14) - total * mean * mean + 1e-15 * total
+            cell, i, value = packed[count], np.uint32(rows[a]), (values[a] - shift) * factor
+            cell.row, cell.value, cell.weighted = i, value, share * weights[i] * value
+            first, second = first + cell.weighted, second + cell.weighted * value
+            count += np.uint64((weights[i] != 0.0) | (score[i] != 0.0))
+        mean = first if source.settings[0].centred else 0.0
+        vectors[_STOP, q], vectors[_MEAN, q] = count, mean
+        vectors[BOUND, q] = total * (second * (1.0 + 1e-6) - mean * mean + 1e-15)
     q = 0
-    while q < len(pieces):
-        for i in range(q + 1, q + pieces[q].size):
-            vectors[BOUND, q] += vectors[BOUND, i]
+    while q < len(pieces):  # the trace bounds a group's curvature
+        for member in range(q + 1, q + pieces[q].size):
+            vectors[BOUND, q] += vectors[BOUND, member]
         q += pieces[q].size
 
 
-@kernel
-def _slope(columns: Columns, q: int, mean: float, tally: Any) -> float:
+@inlined_kernel
+def _slope(model: Quadratic, score: Array, j: int) -> float:
     """Return the model's gradient in one column."""
-    source, score, j, product = columns.source, columns.data[_SCORE], columns.order[q], 0.0
-    rows, values = entries(source, j)
-    for a in range(len(rows)):
-        product += score[np.uint32(rows[a])] * (values[a] - source.scaling[SHIFT, j])
-    return product * source.scaling[FACTOR, j] + tally.level * tally.weight * mean
+    packed, tally, even, odd = model.packed, model.tally[0], 0.0, 0.0
+    for a in range(np.uint64(model.vectors[_START, j]), np.uint64(model.vectors[_STOP, j])):
+        even, odd = odd, even + score[packed[a].row] * packed[a].value  # two sums run at once
+    return even + odd + tally.level * tally.weight * model.vectors[_MEAN, j]
 
 
-@kernel
-def _shift(columns: Columns, q: int, mean: float, change: float, tally: Any) -> None:
+@inlined_kernel
+def _shift(model: Quadratic, score: Array, j: int, change: float) -> None:
     """Change one coefficient in the model's score."""
-    source, j = columns.source, columns.order[q]
-    score, weights = columns.data[_SCORE], columns.data[_WEIGHT]
-    rows, values = entries(source, j)
-    shift, factor = source.scaling[SHIFT, j], change * source.scaling[FACTOR, j]
-    for a in range(len(rows)):
-        i = np.uint32(rows[a])
-        score[i] += weights[i] * factor * (values[a] - shift)
-    tally.level -= change * mean
+    packed, multiple = model.packed, change * model.tally[0].weight
+    for a in range(np.uint64(model.vectors[_START, j]), np.uint64(model.vectors[_STOP, j])):
+        score[packed[a].row] += multiple * packed[a].weighted
+    model.tally[0].level -= change * model.vectors[_MEAN, j]
 
 
 @kernel
-def _sweep(columns: Columns, pieces: Array, coef: Array, model: Quadratic, heads: Array) -> float:
+def _update_group(model: Quadratic, score: Array, piece: Any, j: int, coef: Array) -> float:
+    """Minimize over the group at `j`; return the size of the move, as a score."""
+    pulls, bound, agreement = model.vectors[CANDIDATE], model.vectors[BOUND, j], 0.0
+    for q in range(j, j + piece.size):
+        pulls[q] = bound * coef[q] - _slope(model, score, q)
+        agreement += pulls[q] * coef[q]
+    pull = norm(pulls, j, piece.size) if piece.sign * pulls[j] >= 0.0 else 0.0
+    current = norm(coef, j, piece.size) if agreement > 0.0 else 0.0
+    size, moved = penalty.threshold(piece, pull, bound, current), 0.0
+    for q in range(j, j + piece.size):
+        new = size * (pulls[q] / pull) if size > 0.0 else 0.0
+        if new != coef[q]:
+            _shift(model, score, q, new - coef[q])
+            moved, coef[q] = moved + abs(new - coef[q]), new
+    return moved * (bound + piece.ridge)
+
+
+@loop_kernel
+def _sweep(
+    model: Quadratic, score: Array, pieces: Array, coef: Array, heads: Array, tol: float
+) -> float:
     """Minimize over each group that starts at one of `heads`; return the largest move."""
-    tally, means, pulls, worst = model.tally[0], model.vectors[_MEAN], model.vectors[CHANGE], 0.0
+    worst = 0.0
     for j in heads:
-        piece, bound, agreement = pieces[j], model.vectors[BOUND, j], 0.0
-        for q in range(j, j + piece.size):
-            pulls[q] = bound * coef[q] - _slope(columns, q, means[q], tally)
-            agreement += pulls[q] * coef[q]
-        pull = norm(pulls, j, piece.size) if piece.sign * pulls[j] >= 0.0 else 0.0
-        current = norm(coef, j, piece.size) if agreement > 0.0 else 0.0
-        size = penalty.threshold(piece, pull, bound, current)
-        for q in range(j, j + piece.size):
-            new = size * (pulls[q] / pull) if size > 0.0 else 0.0
-            if new != coef[q]:
-                _shift(columns, q, means[q], new - coef[q], tally)
-                moved, coef[q] = abs(new - coef[q]) * (bound + piece.ridge), new
-                worst = moved if moved > worst else worst
+        piece, bound = pieces[j], model.vectors[BOUND, j]
+        if piece.size > 1 or piece.kind != penalty.LINEAR or piece.sign != 0.0:
+            moved = _update_group(model, score, piece, j, coef)
+        else:
+            reach, pull = 1.0 / (bound + piece.ridge), bound * coef[j] - _slope(model, score, j)
+            new = math.copysign(abs(pull) - piece.level, pull) * reach
+            new = new if abs(pull) > piece.level else 0.0
+            moved = abs(new - coef[j]) * (bound + piece.ridge)
+            if moved > _WORTHWHILE * tol or (new == 0.0 and moved > 0.0):
+                _shift(model, score, j, new - coef[j])
+                coef[j] = new
+        model.vectors[_MOVED, j] = moved
+        worst = moved if moved > worst else worst
     return worst
 
 
 @kernel
-def _list(columns: Columns, pieces: Array, coef: Array, zeros: bool, heads: Array) -> int:
-    """List and count the groups but the intercept; those that are zero only if asked."""
+def _list(columns: Columns, pieces: Array, heads: Array) -> int:
+    """List and count the groups but the intercept."""
     count = j = 0
-    while j < len(coef):
-        if columns.order[j] != columns.source.settings[0].intercept:
-            heads[count] = j
-            count += zeros or norm(coef, j, pieces[j].size) > 0.0
+    while j < len(pieces):
+        heads[count] = j
+        count += columns.order[j] != columns.source.settings[0].intercept
         j += pieces[j].size
     return count
 
 
 @kernel
-def _extrapolate(columns: Columns, pieces: Array, coef: Array, model: Quadratic) -> None:
-    """Go where the last moves, in the rows of `factor`, are heading, if that lowers the model."""
-    moves, system, tally, k = model.factor, model.hessian, model.tally[0], len(coef)
-    weights, target, means = system[DEPTH], model.vectors[CANDIDATE, :k], model.vectors[_MEAN]
+def _still_moving(heads: Array, moved: Array, least: float, out: Array) -> int:
+    count = 0
+    for j in heads:
+        out[count] = j
+        count += moved[j] > least
+    return count
+
+
+@kernel
+def _extrapolate(model: Quadratic, score: Array, pieces: Array, coef: Array, heads: Array) -> None:
+    """Take Anderson's step from the last moves, which `factor` holds, if that lowers the model."""
+    moves, system, k = model.factor, model.hessian, len(heads)
+    weights, target = system[DEPTH], model.vectors[CANDIDATE]
     for a in range(DEPTH):
         for b in range(a + 1):
             system[a, b] = dot(moves[a, :k], moves[b, :k]) * (1.0 + 1e-10 * (a == b))
@@ -148,38 +195,41 @@ def _extrapolate(columns: Columns, pieces: Array, coef: Array, model: Quadratic)
     blas.solve_factored(system, DEPTH, weights)
     for a in range(1, DEPTH):
         weights[a] += weights[a - 1]
-    for j in range(k):
-        target[j] = coef[j]
-        for a in range(1, DEPTH):
-            target[j] -= weights[a - 1] / weights[DEPTH - 1] * moves[a, j]
-        if coef[j] == 0.0 or (pieces[j].level > 0.0 and target[j] * coef[j] < 0.0):
-            target[j] = 0.0
-    rise = total_penalty(pieces, target) - total_penalty(pieces, coef)
-    for j in range(k):
-        if target[j] != coef[j]:
-            slope = _slope(columns, j, means[j], tally)
-            _shift(columns, j, means[j], target[j] - coef[j], tally)
-            bend = model.vectors[BOUND, j] * (target[j] - coef[j])
-            rise += (target[j] - coef[j]) * (slope + 0.5 * bend)
-    if rise < 1e-15 * total_penalty(pieces, coef):
-        copy(target, coef)
-    for j in range(k):
-        if target[j] != coef[j]:
-            _shift(columns, j, means[j], coef[j] - target[j], tally)
+    rise = 0.0
+    for place, j in enumerate(heads):
+        new = coef[j]
+        for a in range(1, DEPTH if pieces[j].size == 1 else 0):
+            new -= weights[a - 1] / weights[DEPTH - 1] * moves[a, place]
+        target[j] = 0.0 if new * coef[j] <= 0.0 else new
+        change = target[j] - coef[j]
+        if change != 0.0:
+            rise += change * (_slope(model, score, j) + 0.5 * change * model.vectors[BOUND, j])
+            rise += penalty.value(pieces[j], abs(target[j]))
+            rise -= penalty.value(pieces[j], abs(coef[j]))
+            _shift(model, score, j, change)
+    for j in heads:
+        if rise < 0.0:
+            coef[j] = target[j]
+        elif target[j] != coef[j]:
+            _shift(model, score, j, coef[j] - target[j])
 
 
 @kernel
-def _settle(columns: Columns, pieces: Array, coef: Array, model: Quadratic, tol: float) -> None:
-    """Sweep the non-zero groups until they stand still, or for long enough."""
-    heads = model.scratch[: _list(columns, pieces, coef, False, model.scratch)]
+def _settle(
+    model: Quadratic, score: Array, pieces: Array, coef: Array, heads: Array, tol: float
+) -> None:
+    """Sweep the groups that are still moving, until they stand or for long enough."""
     for _ in range(4):
+        count = _still_moving(heads, model.vectors[_MOVED], _WORTHWHILE * tol, model.scratch)
+        heads = model.scratch[:count]
         for move in range(DEPTH):
-            copy(coef, model.factor[move])
-            if not _sweep(columns, pieces, coef, model, heads) > tol:
+            for place, j in enumerate(heads):
+                model.factor[move, place] = -coef[j]
+            if not _sweep(model, score, pieces, coef, heads, tol) > tol:
                 return
-            for j in range(len(coef)):
-                model.factor[move, j] = coef[j] - model.factor[move, j]
-        _extrapolate(columns, pieces, coef, model)
+            for place, j in enumerate(heads):
+                model.factor[move, place] += coef[j]
+        _extrapolate(model, score, pieces, coef, heads)
 
 
 @entry
@@ -187,26 +237,23 @@ def descend(
     loss: LossData,
     columns: Columns,
     pieces: Array,
-    trial: Array,
-    panel: Array,
+    coef: Array,
+    score: Array,
     model: Quadratic,
     tol: float,
 ) -> None:
-    """Expand the loss at the one row of `trial`, and move that row to the model's minimum."""
-    source, tally, coef = columns.source, model.tally[0], trial[0, : len(pieces)]
-    combine(trial, columns, len(coef), panel)
-    if not abs(evaluate(loss, panel[0], panel[1], 0)) < math.inf:
-        return
-    total = spread(source, panel[1], columns.data[_SCORE])
+    """Move `coef`, where the loss has this `score`, to the minimum of the model."""
+    source, tally = columns.source, model.tally[0]
+    total = spread(source, score, columns.data[_SCORE])
     tally.weight = spread(source, loss.rows[CURVATURE], columns.data[_WEIGHT]) + 1e-300
     tally.level = -total / tally.weight if source.settings[0].centred else 0.0
-    _weigh(columns, pieces, model.vectors, tally.weight)
+    _pack(columns, pieces, model)
     copy(coef, model.vectors[_FIRST])
-    everything = model.factored[: _list(columns, pieces, coef, True, model.factored)]
+    heads = model.factored[: _list(columns, pieces, model.factored)]
     for _ in range(_MAX_ROUNDS):
-        if not _sweep(columns, pieces, coef, model, everything) > tol:
+        if not _sweep(model, columns.data[_SCORE], pieces, coef, heads, tol) > tol:
             break
-        _settle(columns, pieces, coef, model, tol)
+        _settle(model, columns.data[_SCORE], pieces, coef, heads, tol)
     if source.settings[0].intercept >= 0:
         for q in range(len(coef)):
             change = coef[q] - model.vectors[_FIRST, q]

@@ -16,11 +16,11 @@ from penreg.matrices.products import clear, combine, cross, cross_roughly, fetch
 from penreg.penalties import kernels as penalty
 from penreg.solvers.compiled import direct, forecast, shooting
 from penreg.solvers.compiled.lanes import end_path
+from penreg.solvers.compiled.line_search import line_search
 from penreg.solvers.compiled.quadratic import (
     BOUND,
     SLOPE,
     Quadratic,
-    add_multiple,
     copy,
     dot,
     norm,
@@ -46,7 +46,6 @@ from penreg.solvers.compiled.working_set import (
     watch,
 )
 
-_SEARCH_STEPS = 80
 _SHORTER_JUMPS = 8
 _SHARED_HESSIANS = 2
 _CHEAP_HESSIAN = 100_000  # multiplications: less than the step that a fresh one saves
@@ -126,72 +125,6 @@ def _update_hessian(
 
 
 @kernel
-def _penalty_slope(pieces: Array, coef: Array, direction: Array, t: float) -> float:
-    """Return the right derivative of the penalty in `t`, at `coef + t * direction`."""
-    total, j = 0.0, 0
-    while j < len(coef):
-        square = along = speed = 0.0
-        for i in range(j, j + pieces[j].size):
-            point = coef[i] + t * direction[i]
-            square += point * point
-            along += point * direction[i]
-            speed += direction[i] * direction[i]
-        if speed > 0.0:
-            growth = along / math.sqrt(square) if square > 0.0 else math.sqrt(speed)
-            slope = penalty.derivatives(pieces[j], math.sqrt(square))[0]
-            total += slope * growth + pieces[j].ridge * along
-        j += pieces[j].size
-    return total
-
-
-@kernel
-def _line_search(
-    run: Any, loss: LossData, columns: Columns, lanes: Lanes, b: int, eta: Array
-) -> None:
-    """Move lane `b` to the minimum on the way to its trial point.
-
-    The search uses derivatives, which stay accurate where differences of the
-    objective are lost in rounding.
-    """
-    coef, direction = lanes.coef[b, : run.working], lanes.trial[b]
-    change, origin, score = lanes.panel[-1], lanes.panel[-2], lanes.score[b]
-    combine(lanes.coef[b : b + 1], columns, run.working, lanes.panel[-2:])
-    add_multiple(direction[: len(coef)], -1.0, coef)
-    combine(lanes.trial[b : b + 1], columns, run.working, lanes.panel[-1:])
-    t = low = low_slope = enough = 0.0
-    high, high_slope = 1.0, math.inf
-    for attempt in range(_SEARCH_STEPS + 1):
-        copy(origin, eta)
-        add_multiple(eta, t, change)
-        value = evaluate(loss, eta, score, 0)
-        slope = _penalty_slope(lanes.pieces[b], coef, direction, t) + dot(score, change)
-        slope = slope if abs(value + slope) < math.inf else math.inf
-        if low == high:
-            break
-        if slope < 0.0:
-            low, low_slope = t, slope
-        else:
-            high, high_slope = t, slope
-        if abs(slope) <= enough or low == high:
-            break
-        if attempt == 0:
-            t, enough = 1.0, -0.01 * slope
-        elif high - low < 1e-9 * high or attempt >= _SEARCH_STEPS - 1:
-            if high_slope == math.inf:  # at the edge of the link's domain: stay clear of it
-                lanes.info[b].steps += run.max_steps if low < 1e-8 else 0
-                low = 0.0 if low < 1e-8 else 0.9 * low
-            t = high = low
-        else:
-            share = low_slope / (low_slope - high_slope) if attempt % 2 else 0.5
-            t = low + (high - low) * (share if share > 0.01 else 0.01)
-    add_multiple(coef, t, direction)
-    if value < math.inf:
-        lanes.info[b].loss = value
-    else:  # so near the edge that rounding has crossed it
-        lanes.info[b].steps += run.max_steps
-
-
-@kernel
 def _propose(run: Any, exact: bool, lanes: Lanes, model: Quadratic, first: int, last: int) -> None:
     """Minimize the model of each running lane, into its trial point."""
     k = run.modelled
@@ -217,24 +150,6 @@ def _propose(run: Any, exact: bool, lanes: Lanes, model: Quadratic, first: int, 
 
 
 @kernel
-def _propose_directly(
-    run: Any, loss: LossData, columns: Columns, lanes: Lanes, model: Quadratic
-) -> None:
-    """Do the same for the one lane of a run that has no Hessian."""
-    lane, coef, trial = lanes.info[0], lanes.coef[0], lanes.trial[0]
-    run.modelled = run.built = run.working
-    loss.settings[0].softness = 1.0
-    for j in range(run.working):  # a forecast keeps the signs of the solution before it
-        trial[j] = coef[j] if not lane.foreseen else trial[j] if trial[j] * coef[j] > 0.0 else 0.0
-    rough = (0.01 if lane.foreseen else 0.05) * lane.violation
-    tol = rough if rough > 0.5 * lane.tol else 0.5 * lane.tol
-    pieces = lanes.pieces[0, : run.working]
-    direct.descend_at(run.direct, (loss, columns, pieces, lanes.trial, lanes.panel, model, tol))
-    lane.steps += 1
-    lane.moved, lane.foreseen = True, False
-
-
-@kernel
 def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
     """Accept each trial point that lowers the true objective, or fall back; then take gradients."""
     k, settings = run.working, loss.settings[0]
@@ -256,7 +171,7 @@ def _move(run: Any, loss: LossData, columns: Columns, lanes: Lanes, first: int, 
         overflowed = not dot(lanes.trial[b, :k], lanes.trial[b, :k]) < math.inf
         if overflowed or (curved and penalty.has_jumps(run.kind)):  # a jump has no downhill start
             copy(lanes.coef[b, :k], lanes.trial[b])
-        _line_search(run, loss, columns, lanes, b, eta)
+        line_search(run, loss, columns, lanes, b, eta)
         if curved and run.kind == penalty.POWER and lane.steps < _SHORTER_JUMPS:
             run.damping *= 2.0  # its tangent never leaves zero, so try a shorter jump first
         elif curved and not lane.loss + total_penalty(pieces, lanes.coef[b, :k]) < before - noise:
@@ -413,7 +328,7 @@ def solve(
                 run, columns.order, specs, lanes.info[b], lanes.pieces[b], lanes.coef[b], known
             )
         if run.direct:
-            _propose_directly(run, loss, columns, lanes, model)
+            direct.propose(run, loss, columns, lanes, model)
             _move(run, loss, columns, lanes, first, last)
             continue
         if not settings.quadratic and _is_slow(run, lanes.info[first:last], n):

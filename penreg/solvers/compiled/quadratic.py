@@ -22,6 +22,10 @@ TALLY = np.dtype(
         ("level", np.float64),
     ]
 )
+#: For `direct`: a sparse cell, also times its row's share of the curvature; and the number of
+#: sweeps from which it extrapolates.
+ENTRY = np.dtype([("row", np.uint32), ("weighted", np.float32), ("value", np.float64)], align=True)
+DEPTH = 5
 
 
 class Quadratic(NamedTuple):
@@ -34,14 +38,16 @@ class Quadratic(NamedTuple):
     tally: Array
     scratch: Array
     status: Array
+    packed: Array
 
 
-def quadratic(room: int, hessian: tuple[int, int], depth: int) -> Quadratic:
-    """Make room for a model of so many columns, with a factor of `depth` rows."""
-    vectors, (factored, scratch) = np.zeros((VECTOR_ROWS, room)), np.empty((2, room), np.int64)
-    tally, status = np.zeros(1, TALLY), np.zeros(1, np.int32)
-    factor = np.empty((depth, room))
-    return Quadratic(np.empty(hessian), vectors, factor, factored, tally, scratch, status)
+def quadratic(room: int, entries: int | None = None) -> Quadratic:
+    """Make room for a model of so many columns; for `direct`, with so many sparse entries."""
+    shapes = [(room, room)] * 2 if entries is None else [(DEPTH + 1, DEPTH), (DEPTH, room)]
+    (hessian, factor), (factored, scratch) = map(np.empty, shapes), np.empty((2, room), np.int64)
+    vectors, tally, status = np.zeros((VECTOR_ROWS, room)), np.zeros(1, TALLY), np.zeros(1, "i4")
+    packed = np.empty((entries or 0) + 1, ENTRY)
+    return Quadratic(hessian, vectors, factor, factored, tally, scratch, status, packed)
 
 
 @loop_kernel
