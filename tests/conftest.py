@@ -1,3 +1,6 @@
+import contextlib
+import sys
+
 import pytest
 
 import penreg
@@ -22,3 +25,19 @@ def prostate():
 @pytest.fixture
 def pbc():
     return penreg.datasets.load("pbc")
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Return a context in which small designs are treated as large ones: never as a dense copy."""
+
+    @contextlib.contextmanager
+    def context():
+        with monkeypatch.context() as patch:
+            for name, module in list(sys.modules.items()):
+                if name.startswith("penreg.") and hasattr(module, "COPIED"):
+                    patch.setattr(module, "COPIED", 1)
+            patch.setattr(penreg.design.stored, "SMALL", 0)
+            yield
+
+    return context

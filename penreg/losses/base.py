@@ -347,13 +347,17 @@ class Loss(ABC):
         """Return a matrix that is singular just when the columns' effects are confounded."""
         return weighted_gram(columns, self.weights / self.total)
 
+    def sandwich_scores(self, eta: Array) -> Array:
+        """Return the derivative in `eta`, as the sandwich counts it."""
+        return self.evaluate(eta)[1]
+
     def score_gram(self, eta: Array, columns: Block, weights: Array) -> Array:
         """Return the weighted sum of the outer products of the rows' terms in the gradient."""
-        return weighted_gram(columns, weights * self.evaluate(eta)[1] ** 2)
+        return weighted_gram(columns, weights * self.sandwich_scores(eta) ** 2)
 
     def score_totals(self, eta: Array, columns: Block, labels: Array) -> Array:
         """Return the gradient's terms added up by label: one row a column."""
-        return totals_by_label(columns, self.evaluate(eta)[1], labels)
+        return totals_by_label(columns, self.sandwich_scores(eta), labels)
 
     def dispersion(self, eta: Array, size: float) -> float:
         """Estimate the variance of the total score over the total information."""

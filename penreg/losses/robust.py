@@ -1,7 +1,7 @@
 """Robust losses: functions of the residual that grow less than its square."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,7 @@ from scipy import optimize, special
 from penreg._compile import Entry
 from penreg._typing import Array
 from penreg.losses import data, robust_kernels
-from penreg.losses.base import Deviance, Loss, PilotFit, chunks
+from penreg.losses.base import Deviance, Loss, PilotFit
 from penreg.matrices.base import Block
 
 _MAD_OF_NORMAL = float(special.ndtri(0.75))
@@ -219,12 +219,10 @@ class LADLoss(RobustLoss):
         weights = self.shares * scale / (max(cushion, 1e-6 * scale) + distance)
         return -weights * residuals, weights
 
-    def row_scores(self, eta: Array, columns: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield the rows' scores. A row that is fitted exactly counts with full size."""
+    def sandwich_scores(self, eta: Array) -> Array:
+        """Return the derivative, in which a row that is fitted exactly counts with full size."""
         score = self.evaluate(eta)[1]
-        score = np.where(score == 0, -self.noise_level * self.shares, score)
-        for rows in chunks(columns):
-            yield rows, columns[:, rows] * score[rows]
+        return np.where(score == 0, -self.noise_level * self.shares, score)
 
     def dispersion(self, eta: Array, size: float) -> float:
         """Return E[psi^2] / E[psi']."""

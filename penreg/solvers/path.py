@@ -62,34 +62,46 @@ class PathRequest(NamedTuple):
 
 def solve_path(matrix: Matrix, loss: Loss, request: PathRequest) -> SolutionPath:
     """Solve `request` at each of its values of `lam`, in order."""
-    p, n = matrix.p, matrix.n
-    if (output := _follow_ridge(matrix, loss, request)) is not None:
-        return _collect(output, loss, request)
-    seated, usual = _first_columns(request), min(4 * n + 200, 2100)
-    # Only a ridge part keeps many more columns than rows, and only it gives a smooth dual.
-    ridged = request.lams[-1] > 0 and request.specs["ridge"].any()
-    most, last_resort = max(usual, 2 * n) if ridged else math.inf, _follow_dual
+    output = _follow_ridge(matrix, loss, request)
     if matrix.is_sparse and not loss.has_multipliers and request.form.kind != penalty.POWER:
-        # A Hessian pays for one exact solve, and gives a concave path the optima of dense data.
-        plain = request.form.kind in (penalty.LINEAR, penalty.TRUNCATED) and len(request.lams) > 1
-        most = -1 if plain and request.specs["size"].max() == 1 else _SPARSE_HESSIAN
-        usual, last_resort = _SPARSE_HESSIAN, partial(_follow_directly, seated)
-    needed, room = len(seated), min(p, max(2 * len(seated), usual))
+        output = output or _follow_sparse(matrix, loss, request)
+    return _collect(output or _follow_by_hessian(matrix, loss, request), loss, request)
+
+
+def _has_dual(request: PathRequest) -> bool:
+    """Only a ridge part keeps many more columns than rows, and only it gives a smooth dual."""
+    return bool(request.lams[-1] > 0 and request.specs["ridge"].any())
+
+
+def _follow_by_hessian(matrix: Matrix, loss: Loss, request: PathRequest) -> Output:
+    """Run the driver with room for as many working columns as it turns out to need."""
+    seated, usual = _first_columns(request), min(4 * matrix.n + 200, 2100)
+    most = max(usual, 2 * matrix.n) if _has_dual(request) else math.inf
+    needed, room = len(seated), min(matrix.p, max(2 * len(seated), usual))
     while needed <= most:
         check_dense(room, room, "The Hessian of the columns in play")
         if (output := _follow(matrix, loss, request, seated, room)) is not None:
-            return _collect(output, loss, request)
-        needed, room = room + 1, min(p, 2 * room)
-    return _collect(last_resort(matrix, loss, request), loss, request)
+            return output
+        needed, room = room + 1, min(matrix.p, 2 * room)
+    return _follow_dual(matrix, loss, request)
 
 
-def _follow_directly(seated: Array, matrix: Matrix, loss: Loss, request: PathRequest) -> Output:
-    """Run the driver on sparse columns, without a Hessian."""
+def _follow_sparse(matrix: Matrix, loss: Loss, request: PathRequest) -> Output | None:
+    """Run the driver with no large Hessian; None if that stalls, and there is room for one."""
+    seated, specs = _first_columns(request), request.specs
+    # A Hessian pays for one exact solve, and gives a concave path the optima of dense data.
+    plain = request.form.kind in (penalty.LINEAR, penalty.TRUNCATED) and len(request.lams) > 1
+    if len(seated) <= _SPARSE_HESSIAN and not (plain and specs["size"].max() == 1):
+        room = min(matrix.p, max(2 * len(seated), _SPARSE_HESSIAN))
+        if (output := _follow(matrix, loss, request, seated, room)) is not None:
+            return output
     room, output = max(2 * len(seated), _STORED // len(request.lams) // len(request.shapes)), None
     while output is None:
         output = _follow(matrix, loss, request, seated, min(room, matrix.p), directly=True)
         room *= 3
-    return output
+    side = min(np.count_nonzero(output.place >= 0), matrix.n if _has_dual(request) else math.inf)
+    stalled = ~np.isin(output.outcomes["status"], (CONVERGED, SATURATED, SKIPPED))
+    return None if stalled.any() and side <= _EIGEN else output
 
 
 def _follow_ridge(matrix: Matrix, loss: Loss, request: PathRequest) -> Output | None:
