@@ -41,3 +41,9 @@ def as_if_large(monkeypatch):
             yield
 
     return context
+
+
+@pytest.fixture(autouse=True)
+def kernels_compile_at_the_first_try(monkeypatch):
+    """A kernel that fails under the shortcuts would otherwise only make every first fit slow."""
+    monkeypatch.setattr(penreg._compile, "_fall_back", lambda: pytest.fail("It did not compile."))

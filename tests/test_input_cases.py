@@ -192,7 +192,7 @@ class TestFrames:
         rows = np.arange(1_000_000)
         data = pd.DataFrame({"y": rows + 1.0, "event": True, "site": rows % 100_000})
         with pytest.raises(ValueError, match=r"GB.*C\(site\)"):
-            model("C(site)", data)
+            model("C(site):C(site + 1)", data)
 
 
 class TestRows:

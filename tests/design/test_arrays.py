@@ -56,7 +56,7 @@ def test_other_containers(y, x, convert):
     design = from_arrays(y[:, None].tolist(), convert(x), rows={})
     assert_array_equal(stored.dense(design.exog), x)
     assert_array_equal(design.response, y)
-    assert design.exog.flags.c_contiguous or design.exog.flags.f_contiguous
+    assert sparse.issparse(design.exog) or design.exog.flags.forc
 
 
 def test_rows_are_dropped_together(y, x):

@@ -43,7 +43,9 @@ def test_selection_estimates_and_errors(storage, kind, selector, as_if_large):
     n, p = case.X.shape
     options = {"tune": ["auto", "aic", "gcv", CV(np.arange(n) % 3)][rng.integers(4)]}
     options |= {"group_by": np.arange(p) // 2} if rng.random() < 0.3 else {}
-    clusters = {"cluster": np.arange(n) // 3} if rng.random() < 0.3 and "gcv" in str(options) else {}
+    clusters = (
+        {"cluster": np.arange(n) // 3} if rng.random() < 0.3 and "gcv" in str(options) else {}
+    )
 
     def work(model):
         res = model.fit_subset(**options) if selector == "best" else model.fit(selector, **options)
@@ -118,7 +120,7 @@ def test_a_missing_entry_costs_its_row_and_an_infinite_one_is_refused(as_if_larg
     assert found.nobs == len(case.y) - 2
     assert_allclose(found.params, expected.params, 1e-6)
     case.X[7, 1] = np.inf
-    with pytest.raises(ValueError, match="infinite"):
+    with pytest.raises(ValueError, match="not finite"):
         replace(case, X=sparse.csc_array(case.X)).model()
 
 

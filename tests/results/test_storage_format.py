@@ -146,7 +146,11 @@ def test_the_keys_of_a_state(model):
     [
         (FitRecord, stored_keys._RECORD, "labels encoder"),
         (ColumnNames, (), "names terms intercept labelled"),
-        (Design, stored_keys._DESIGN, "names terms intercept labelled encoder _selection _table"),
+        (
+            Design,
+            stored_keys._DESIGN,
+            "exog names terms intercept labelled encoder _selection _table",
+        ),
         (Encoder, stored_keys._ENCODER, "blocks factors per_row"),
         (Block, stored_keys._BLOCK, ""),
         (Expression, stored_keys._EXPRESSION, "_live"),

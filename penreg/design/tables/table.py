@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from penreg._messages import listing, suggestion
 from penreg._typing import Array
@@ -173,7 +174,7 @@ def is_frame(data: Any) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype.names is not None
     foreign = library(data) in ("polars", "pyarrow") and hasattr(data, "schema")
-    return foreign or isinstance(data, pd.DataFrame | Mapping)
+    return foreign or (isinstance(data, pd.DataFrame | Mapping) and not issparse(data))
 
 
 def _as_frame(data: Any) -> tuple[pd.DataFrame, dict[str, Any], bool]:
