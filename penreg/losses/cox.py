@@ -14,7 +14,7 @@ from penreg.losses.base import Deviance, HeldOut, Loss, Units, for_kernel
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
 from penreg.matrices.base import Block, totals_by_label, weighted_gram
 
-_PANEL = 4_000_000  # elements of a temporary as long as the columns
+_PANEL = 2_000_000  # elements of a temporary as long as the columns
 _MOST_TIES = 100_000  # beyond this many events at one time, Efron's terms are taken in runs
 _SMALL_STRATUM = 20  # subjects
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
@@ -199,9 +199,9 @@ class CoxLoss(Loss):
         return HeldOut(order, totals, self.take(test, test_counts).total)
 
     def _hold(self, eta: Array) -> tuple[Array, Array]:
-        """Hold the curvature at `eta`; return the rows' weighted risks and their sums by slot."""
+        """Hold the curvature at `eta`; return a view of the weighted risks, and sums by slot."""
         self.evaluate(eta, keep=1)
-        risk = self.data.rows[data.RISK + 1].copy()
+        risk = self.data.rows[data.RISK + 1]
         return risk, np.maximum(self._over_risk_sets(risk), TINY)
 
     def _over_risk_sets(self, values: Array) -> Array:
@@ -223,12 +223,13 @@ class CoxLoss(Loss):
         """Return the Hessian of the mean loss."""
         self._hold(eta)
         k, n = columns.shape
-        hessian, panel = np.empty((k, k)), np.empty((min(k, max(_PANEL // n, 4)), n))
+        hessian, panel = np.empty((k, k)), np.empty((min(k, max(_PANEL // n, k // 20, 2)), n))
         for start in range(0, k, max(len(panel), 1)):
             part = for_kernel(np.asarray(columns[start : start + len(panel)]))
             cox_kernels.apply_hessian(self.data, part, panel)
             stop = start + len(part)
-            hessian[start:stop, :stop] = (columns[:stop] @ panel[: len(part)].T).T
+            del part  # before the next is made
+            hessian[start:stop, :stop] = (columns[:stop] @ panel[: stop - start].T).T
         return np.tril(hessian) + np.tril(hessian, -1).T
 
     def working_weights(self, eta: Array) -> Array:
@@ -261,9 +262,12 @@ class CoxLoss(Loss):
         hazard, level = self.data.slots[EVENTS] / at_risk, np.zeros(len(at_risk))
         total, lengths = np.zeros((2, len(eta)))
         for column in _each_product(root, columns):
+            lengths += column**2
             mean = self._over_risk_sets(risk * column) / at_risk
-            total -= 2 * column * self._while_at_risk(hazard * mean)
-            level, lengths = level + 2 * mean**2, lengths + column**2
+            level += 2 * mean**2
+            mean *= hazard
+            column *= self._while_at_risk(mean)
+            total -= 2 * column
         total += lengths * self._while_at_risk(hazard)
         level -= self._over_risk_sets(risk * lengths) / at_risk
         return 0.5 * risk * (total + self._while_at_risk(hazard * level))
@@ -279,6 +283,8 @@ class CoxLoss(Loss):
 
     def _tie_means(self, values: Array) -> Array:
         """Average values by slot over each event's time."""
+        if not self.data.settings["tied"][0]:
+            return values[self._event_heads]
         heads = self.data.links[HEAD, : len(values)]
         return np.bincount(heads, values)[self._event_heads] / np.bincount(heads)[self._event_heads]
 
@@ -293,23 +299,29 @@ class CoxLoss(Loss):
     def _score_residuals(self, eta: Array, columns: Block) -> Iterator[Array]:
         """Yield each column's weighted score residuals, with the sign and scale of the loss."""
         risk, at_risk = self._hold(eta)
-        hazard, events = self.data.slots[EVENTS] / at_risk, self.y > 0
-        exposure, share = self._while_at_risk(hazard), self.data.rows[data.WEIGHT, events]
+        slots, events = self.data.slots, self.y > 0
         for column in columns:
             mean = self._over_risk_sets(risk * column) / at_risk
-            score = risk * (column * exposure - self._while_at_risk(hazard * mean))
-            score[events] -= share * (column[events] - self._tie_means(mean))
+            score = self._while_at_risk(slots[EVENTS] / at_risk * mean)
+            score *= -risk
+            score += column * self.data.rows[data.CURVATURE + 1]
+            mean = self._tie_means(mean) - column[events]
+            score[events] += self.data.rows[data.WEIGHT, events] * mean
             yield score
 
     def score_gram(self, eta: Array, columns: Block, weights: Array) -> Array:
         """Return the weighted Gram matrix of the score residuals."""
         (k, n), gram = columns.shape, np.zeros((len(columns),) * 2)
         # A column's scores need all of its rows, so a large design is gone through several times.
-        width = -(-n // min(k * n // _PANEL + 1, max(k // 100, 4)))
-        for rows in (slice(start, start + width) for start in range(0, n, width)):
-            scores = np.empty((k, len(weights[rows])))
-            for part, score in zip(scores, self._score_residuals(eta, columns), strict=True):
-                part[:] = score[rows]
+        buffer = np.empty((k, -(-n // min(k * n // _PANEL + 1, max(k // 100, 6)))))
+        for start in range(0, n, buffer.shape[1]):
+            scores = buffer[:, : n - start]
+            rows, residuals = (
+                slice(start, start + buffer.shape[1]),
+                self._score_residuals(eta, columns),
+            )
+            for part in scores:
+                part[:] = next(residuals)[rows]
             gram += weighted_gram(scores, weights[rows])
         return gram
 

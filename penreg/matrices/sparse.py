@@ -117,10 +117,9 @@ class SparseMatrix(ImplicitMatrix):
         by_column, offsets = np.ascontiguousarray(transform.T), transform @ self._offsets
         return lambda rows: (self._by_row[rows] @ by_column - offsets).T
 
-    def means_at_entries(self, values: Array) -> Array:
-        """Return the mean of values by row, over the rows in which each column is not zero."""
-        pattern = self._by_row.astype(bool)
-        return values @ pattern / np.maximum(np.ones(self.n) @ pattern, 1)
+    def sums_at_entries(self, signed: Array, *others: Array) -> Array:
+        """Sum vectors over each column: the first times its entries, others times their sizes."""
+        return np.vstack([signed @ self._by_row, np.array(others) @ abs(self._by_row)])
 
     def squares(self, weights: Array) -> Array:
         """Return each column's weighted sum of squares."""

@@ -28,6 +28,7 @@ REQUIRED, AIM = 1e-8, 1e-12
 # An unconverged fit may be stuck so near the edge of its link's domain that rounding would cross
 # it. It is moved this share of the way to the start, which lies well inside.
 _RETREAT = 1e-11
+_ROUGH = 1e-5  # a KKT tolerance at which the loss has its digits, though not each coefficient
 _TINY = 2500  # elements of a design, whose path costs less than factoring its Gram matrix
 _SAMPLE_ROWS = 500  # for each column: enough for a Hessian good to a tenth
 
@@ -130,7 +131,7 @@ class UnpenalizedFitter:
 
     def rough(self, columns: Array) -> Solution:
         """Fit a vast number of columns without a penalty, and take them to be independent."""
-        coef, tol = np.zeros(self.design.p), REQUIRED * self.reference
+        coef, tol = np.zeros(self.design.p), _ROUGH * self.reference
         fit = _solve_free(self.design.matrix.part(columns), self.loss, self.start[columns], tol)
         coef[columns] = fit.coef
         fit.coef, fit.free = coef, columns
@@ -219,8 +220,10 @@ class UnpenalizedFitter:
         eta = self.predict(fit.coef)
         if self.design.is_vast(free):  # each column by itself, as where a rare level has no events
             part = cast(SparseMatrix, self.design.matrix.part(free))
-            curvature = self.loss.curvature(eta) / self.loss.weights
-            return free[part.means_at_entries(curvature) < 1e-5 * curvature.mean()]
+            score, curvature = self.loss.evaluate(eta)[1], self.loss.curvature(eta)
+            pull, held, usual = part.sums_at_entries(score, curvature, self.loss.weights)
+            faded = held < 1e-5 * usual * curvature.sum() / self.loss.weights.sum()
+            return free[faded | (np.abs(pull) > 0.5 * held)]
         basis = self.design.basis(free)
         free, data = basis.columns, basis.data
         if not (free != self.design.intercept).any():
