@@ -13,6 +13,7 @@ PARTS = {
     "cv": "tuning",
     "tuned": "tuning",
     "slow": "slow",
+    "debias": "debias",
     "overhead": "overhead",
     "growth": "growth",
     "sparse": "sparse",

@@ -2,6 +2,8 @@
 
 import tracemalloc
 
+import numpy as np
+
 from benchmarks.speed.cells import cells
 from benchmarks.speed.simulated import Simulated, each_family
 from benchmarks.speed.tables import Ratio, Table
@@ -25,12 +27,15 @@ def _peak(cell):
 def growth(options):
     runs, last = min(options.runs, 3), ("Unconverged", "Peak memory / design")
     names = ("Seconds", "With ten times the rows", "Time ratio")
-    table = Table("Default fits on tall data", "Cell", *names, *last, *last)
+    by_rows = ("Row-major: seconds", *last)
+    table = Table("Default fits on tall data", "Cell", *names, *last, *by_rows)
     for small in cells(each_family(100_000, 100), options):
         large = Simulated(small.family, 10 * small.n, small.p).cell()
         small.model().fit()  # loading code takes time and memory
         short, long = medians(runs, a=_fit(small), b=_fit(large)).values()
-        table.row(small.label, short, long, Ratio(long / short), *_peak(small), *_peak(large))
+        row = [small.label, short, long, Ratio(long / short), *_peak(large)]
+        large.design = np.ascontiguousarray(large.design)
+        table.row(*row, _fit(large)(), *_peak(large))
     table.end(costs=True)
     table = Table("Default fits on wide data", "Cell", "Seconds", *last)
     for cell in cells(each_family(500, 100_000), options):

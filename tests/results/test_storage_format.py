@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import penreg
 from penreg.design import Design, Encoder
@@ -61,6 +62,14 @@ def test_a_saved_fit_without_data(folder, expected):
     check(res, expected["cox"])
     assert res.path.table.bic[:5].tolist() == expected["cox"]["path_bic"]
     assert res.implied_level == expected["cox"]["level"]
+
+
+@pytest.mark.parametrize("folder", range(2, storage.FORMAT + 1), indirect=True)
+def test_a_saved_sparse_fit(folder, expected):
+    res = penreg.load(folder / "sparse.penreg")
+    assert sparse.issparse(res.model.exog)
+    assert_allclose(res.resid, expected["sparse"]["resid"], atol=1e-12)
+    assert_allclose(res.model.fit().params, expected["sparse"]["params"], rtol=1e-6)
 
 
 def test_a_saved_pickle(folder, expected):

@@ -9,6 +9,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 import penreg
 from penreg.storage.states import FORMAT
@@ -50,6 +51,12 @@ def numbers(res, data):
     return found
 
 
+def sparse_fit():
+    rng = np.random.default_rng(0)
+    x = sparse.csc_array(rng.poisson(0.2, (80, 30)))
+    return penreg.PenalizedGLM(x[:, :3] @ [3, -2, 2] + rng.normal(size=80), x).fit()
+
+
 if __name__ == "__main__":
     made, folder = fits(), Path(__file__).parent / f"format{FORMAT}"
     folder.mkdir()
@@ -69,4 +76,6 @@ if __name__ == "__main__":
     cox.save(folder / "cox_without_data.penreg", remove_data=True)
     expected["cox"] |= {"path_bic": cox.path.table.bic[:5].tolist(), "level": cox.implied_level}
     expected["rlm"] |= {"path_cv": rlm.path.table.cv.tolist(), "boot_bse": boot.bse.tolist()}
+    (counts := sparse_fit()).save(folder / "sparse.penreg")
+    expected["sparse"] = {"params": counts.params.tolist(), "resid": counts.resid.tolist()}
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
