@@ -88,8 +88,11 @@ def from_formula(
     layout = lay_out(
         spec.terms, values, spec.labels, table, baseline=spec.intercept, intercept=intercept
     )
+    if spec.terms and not layout.names:
+        raise ValueError("The formula leaves no column to fit. Add a term that varies.")
     exog = _fill(layout, values, table, sample.finite)
-    spreadsheets.check_totals(y, stored.column(exog, -1), selection)
+    if layout.names:
+        spreadsheets.check_totals(y, stored.column(exog, -1), selection)
     encoder = Encoder(
         names=layout.names,
         sources=layout.sources,
@@ -195,7 +198,7 @@ class _Sample:
         per_row.complete_rows(gaps, selection, "drop")  # An empty column cannot be evaluated.
         for number, (expression, role) in enumerate(self._roles):
             if not expression.stateful:
-                value = evaluations[number].value(labels=role in per_row.LABELS)
+                value = evaluations[number].value(learn=True, labels=role in per_row.LABELS)
                 self._values[number] = value
                 if expression.bare:
                     gaps[expression.what] = is_missing(value)
@@ -205,10 +208,14 @@ class _Sample:
             # Arithmetic that gives NaN, such as log(-1), is an error later and not a gap.
             may_have_gaps = expression.opaque or isinstance(value, Labels)
             if may_have_gaps and (made := is_missing(value) & keep).any():
-                gaps[expression.what] = made
-                if missing == "drop" and not made[keep].all():
+                own = made.copy()
+                for name, mask in evaluations[number].handled.items():
+                    gaps[f"Column {name!r}"] = gaps.get(f"Column {name!r}", False) | (mask & made)
+                    own &= ~mask
+                gaps[expression.what] = own
+                if missing == "drop" and own.any() and not made[keep].all():
                     warn(
-                        f"{expression.what} is missing in {selection.show(made)}, where its "
+                        f"{expression.what} is missing in {selection.show(own)}, where its "
                         "inputs are not. Those rows were dropped. If that is meant, compute the "
                         "term as a column of the data.",
                         DataWarning,
@@ -301,8 +308,6 @@ def _check_factor(factor: Labels, what: str, swept_column: str | None) -> None:
 
 def _fill(layout: Layout, values: Mapping[str, Value], table: Table, finite: bool) -> Exog:
     """Allocate the design and compute its columns; `finite` says the copied ones are so."""
-    if not layout.names:
-        raise ValueError("The formula leaves no column to fit. Add a term that varies.")
 
     def operand(key: str) -> Array:
         value = values[key] if key in values else as_numbers(table.read(key), key)

@@ -103,10 +103,13 @@ class Design:
             name = str(name) if isinstance(name, Integral) else name
             if not (isinstance(name, str) and (name in self.terms or name in places)):
                 known = list(dict.fromkeys([*self.terms, *self.names]))
-                raise ValueError(
-                    f"{argument} names {name!r}, which is no term or column of the model."
-                    f"{suggestion(name, known)} The names are {listing(known, 12)}."
-                )
+                alike = [k for k in known if k.replace(" ", "") == str(name).replace(" ", "")]
+                if len(alike) != 1 or "(" not in alike[0]:  # code may be spaced another way
+                    raise ValueError(
+                        f"{argument} names {name!r}, which is no term or column of the model."
+                        f"{suggestion(name, known)} The names are {listing(known, 12)}."
+                    )
+                name = alike[0]
             yield list(self.terms[name]) if name in self.terms else [places[name]]
 
     def without(self, weightless: Array) -> "Design":

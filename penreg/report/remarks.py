@@ -111,7 +111,9 @@ _ZERO_SCALE = Remark(
     "so the standard errors mean little. Check the response for ties or a copied column.",
     exceptions.ScaleWarning,
 )
-_LEAST_DF = 6  # below this, a z test on an estimated dispersion rejects over 10% of true nulls
+# Below these, a z test on an estimated dispersion rejects too often. Huber's sandwich needs the
+# second, as it does not allow for leverage.
+_LEAST_DF = (6, 10)
 _SWAMPED = 5  # a robust mean loss over the squared scale; normal errors give 0.5 to 0.8
 _SOURCES = {
     "mle": "the unpenalized fit",
@@ -322,7 +324,8 @@ def about_errors(
         )
     left = loss.nobs - len(kept)
     estimated = loss.needs_dispersion and not (problem.known_scale or problem.has_ridge)
-    if estimated and 0 < left < _LEAST_DF and not use_t:
+    least = _LEAST_DF[loss.is_smooth and not loss.corrects_small_samples]
+    if estimated and 0 < left < least and not use_t:
         yield Remark(
             f"With {left:g} residual degrees of freedom, z tests reject too often. "
             "Pass use_t=True.",

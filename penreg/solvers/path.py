@@ -62,10 +62,17 @@ class PathRequest(NamedTuple):
 
 def solve_path(matrix: Matrix, loss: Loss, request: PathRequest) -> SolutionPath:
     """Solve `request` at each of its values of `lam`, in order."""
-    output = _follow_ridge(matrix, loss, request)
+    output = _follow_ridge(matrix, loss, request) if matrix.p else _follow_nothing(loss, request)
     if matrix.is_sparse and not loss.has_multipliers and request.form.kind != penalty.POWER:
         output = output or _follow_sparse(matrix, loss, request)
     return _collect(output or _follow_by_hessian(matrix, loss, request), loss, request)
+
+
+def _follow_nothing(loss: Loss, request: PathRequest) -> Output:
+    """Do the driver's work for a Cox model without columns."""
+    outcomes = np.zeros((len(request.shapes), len(request.lams)), state.OUTCOME)
+    outcomes["loss"], outcomes["status"] = loss.value(np.zeros(len(loss.y))), CONVERGED
+    return Output(np.empty((*outcomes.shape, 0)), outcomes, np.empty(0, int), np.ones(1, bool))
 
 
 def _has_dual(request: PathRequest) -> bool:

@@ -251,9 +251,8 @@ class PenalizedProblem:
         """The smallest lam that gives the null model, for each distinct set of specs."""
         tops, quadratic = [], self.surface.loss.is_quadratic
         for specs, shape in zip(self._specs, self.penalty.shapes, strict=False):
-            scores = np.where(
-                specs["sign"] * self._gradient > 0, self.null_scores.min(), self.null_scores
-            )
+            least = self.null_scores.min(initial=math.inf)
+            scores = np.where(specs["sign"] * self._gradient > 0, least, self.null_scores)
             if self.is_ridge and self.loss.is_of_residuals:
                 scores /= self.fitter.reference  # a ridge's lam has not the response's units
             elif self.is_ridge and self.loss.has_units:

@@ -33,7 +33,9 @@ _ENCODER = (
     "column_types",
 )
 _BLOCK = ("start", "keys", "widths", "codings")
-_EXPRESSION = ("code", "columns", "bare", "stateful", "opaque", "mixes_rows", "recipes", "learnt")
+_EXPRESSION = (
+    "code", "columns", "bare", "stateful", "opaque", "mixes_rows", "recipes", "learnt", "python",
+)
 _OPTIONS = (
     "weights", "lams", "groups", "scale", "search", "n_lam", "lam_min_ratio", "refit", "firth",
     "cov_type", "clusters", "use_t",

@@ -93,7 +93,7 @@ def test_a_file_is_json_and_arrays(tmp_path):
 
 
 LABELS = "names intercept labelled term_names term_sizes term_columns"
-EXPRESSION = "code columns bare stateful opaque mixes_rows recipes learnt"
+EXPRESSION = "code columns bare stateful opaque mixes_rows recipes learnt python"
 LAYOUT = {
     "": "format type record penalty tune use_t implied_level path call model",
     "record": """labels encoder kind response_name formula nobs n_missing n_weightless needs params

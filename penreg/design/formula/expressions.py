@@ -18,6 +18,9 @@ from penreg._typing import Array
 from penreg.design.formula import namespace as variables
 from penreg.design.formula import operands, splines, syntax, transforms
 from penreg.design.formula.column_types import ColumnType
+from penreg.design.rlang import names as r_names
+from penreg.design.rlang import spelling
+from penreg.design.rlang.factors import Recoding
 from penreg.design.tables.alignment import as_vector, library, take
 from penreg.design.tables.columns import Labels, Value, as_labels, blank, is_missing, read
 from penreg.design.tables.table import Table
@@ -39,6 +42,8 @@ class Expression:
     # How to restore each variable, and the attributes of each stateful transform.
     recipes: dict[str, Any] = field(default_factory=dict)
     learnt: list[Any] = field(default_factory=list)
+    # What is run, if `code` has R's spelling.
+    python: str | None = None
     # The variables and transforms themselves, while this process lives.
     _live: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -56,7 +61,9 @@ class Expression:
         node = syntax.parse(self.code)
         if not isinstance(node, ast.Call):
             return self.code if syntax.dotted(node) else f"({self.code})"
-        if syntax.dotted(node.func) in ("C", "factor") and node.args:  # These give no column.
+        if (
+            syntax.dotted(node.func) in ("C", "factor", "as_factor") and node.args
+        ):  # These give no column.
             return replace(self, code=syntax.unparse(node.args[0], self.code)).operand
         return self.code
 
@@ -105,15 +112,31 @@ def bind(code: str, table: Table, namespace: Mapping[str, Any]) -> Expression:
     if name is not None:
         table.require([name])
         return Expression(name, [name], bare=True)
+    power = "^" in code and (spelling.has_exponent(code) or not _is_xor(code, table, namespace))
+    return _bind_code(code, table, namespace, power)
 
-    def is_column(name: str, constant_expected: bool) -> bool:
+
+def _is_xor(code: str, table: Table, namespace: Mapping[str, Any]) -> bool:
+    """Whether ``^`` works as Python's exclusive or, as it does between truth values alone."""
+    try:
+        evaluation = Evaluation(_bind_code(code, table, namespace, False), table)
+        evaluation.value(np.flatnonzero(~evaluation.incomplete()), learn=True)
+    except ValueError:
+        return False
+    return True
+
+
+def _bind_code(code: str, table: Table, namespace: Mapping[str, Any], power: bool) -> Expression:
+    def is_column(name: str, constant_expected: bool = False) -> bool:
         return name in table or (not constant_expected and _adopt_vector(name, table, namespace))
 
     rewriter = syntax.Rewriter(is_column, partial(_kind_of_call, namespace=namespace))
-    rewriter.rewrite(tree)
+    python = spelling.Translator(is_column, namespace.__contains__, power).translate(code)
+    rewriter.rewrite(syntax.parse(python))
     table.require(list(rewriter.columns))
     expression = Expression(code, list(rewriter.columns), opaque=rewriter.opaque)
-    expression.stateful = rewriter.n_stateful > 0
+    expression.stateful = "stateful" in rewriter.kinds
+    expression.python = None if python == code else python
     expression.learnt = [None] * rewriter.n_stateful
     for name, (called, is_option) in rewriter.variables.items():
         value = _find_variable(name, called, code, table, namespace)
@@ -128,19 +151,22 @@ def _find_variable(
     name: str, called: bool, code: str, table: Table, namespace: Mapping[str, Any]
 ) -> Any:
     value = variables.look_up(name, namespace, called=called)
+    if value is variables.ABSENT and called and (ours := r_names.nearest(name)):
+        raise ValueError(f"The term {code} calls a function that penreg lacks. Use {ours}.")
     if value is variables.ABSENT and called:
+        known = [*transforms.DEFAULTS, *r_names.FUNCTIONS]
         raise ValueError(
             f"The term {code} calls {name}(), which is not defined where the formula was given."
-            f"{suggestion(name, transforms.DEFAULTS)} Import or define it. Surv() belongs on the "
+            f"{suggestion(name, known)} Import or define it. Surv() belongs on the "
             "left of a Cox formula, and offset(), cluster() and strata() stand alone on the right."
         )
     # A variable `age` beside a column `Age` is far more likely a slip than a constant.
     shadows = len(name) > 1 and not (callable(value) or isinstance(value, ModuleType))
     if value is variables.ABSENT or (shadows and table.twin(name) is not None):
         whole = [syntax.dotted(node) or "" for node in ast.walk(syntax.parse(code))]
-        known = value is not variables.ABSENT
+        defined = value is not variables.ABSENT
         longest = next((w for w in whole if w.startswith(f"{name}.") and table.twin(w)), name)
-        raise ValueError(table.not_found(name if known else longest))
+        raise ValueError(table.not_found(name if defined else longest))
     return value
 
 
@@ -166,7 +192,11 @@ def _kind_of_call(name: str, namespace: Mapping[str, Any]) -> str:
         return "factor"
     if isinstance(function, np.ufunc) or function is transforms.identity:
         return "numeric"
-    return "stateful" if transforms.transform_class(function) else "other"
+    if kind := transforms.transform_class(function):
+        return "recoding" if issubclass(kind, Recoding) else "stateful"
+    if function is None or function is not r_names.FUNCTIONS.get(name):
+        return "other"
+    return "gap-aware" if name in r_names.GAP_AWARE else "row-wise"
 
 
 class Evaluation:
@@ -186,6 +216,8 @@ class Evaluation:
         self._inputs: dict[str, Any] = {}
         #: For each input column, the rows where a gap in it makes the result missing.
         self.gaps: dict[str, Array] = {}
+        #: The same, for the columns whose gaps the code itself deals with.
+        self.handled: dict[str, Array] = {}
         table.require(expression.columns)
         if expression.bare:
             return
@@ -194,13 +226,13 @@ class Evaluation:
         rewriter = syntax.Rewriter(
             lambda name, _: name in columns, partial(_kind_of_call, namespace=self._variables)
         )
-        self._compiled = rewriter.rewrite(syntax.parse(expression.code))
+        self._compiled = rewriter.rewrite(syntax.parse(expression.python or expression.code))
+        self._carries_gaps = rewriter.carries_gaps
         for name, use in rewriter.columns.items():
             trained = types.get(name) if types else None
             column, gaps = operands.operand(table, name, use, trained, expression.mixes_rows)
             self._inputs[use.alias] = column
-            if not use.handles_gaps:
-                self.gaps[name] = gaps
+            (self.handled if use.handles_gaps else self.gaps)[name] = gaps
         if expression.mixes_rows:
             warn(
                 f"{expression.what} depends on other rows (through a mean, rank, lag or the like) "
@@ -269,9 +301,10 @@ class Evaluation:
                 column = column if isinstance(column, np.ndarray) else column.reset_index(drop=True)
             scope[alias] = column
         whole = self._training and rows is None
-        scope["_watch_"] = partial(operands.watch, gaps=gaps)
+        scope["_watch_"] = partial(operands.watch, gaps=gaps.copy() if self._carries_gaps else gaps)
         scope["_count_"], scope["_chain_"] = operands.count, operands.chain
-        scope["_equal_"] = partial(operands.equal, training=whole)
+        scope["_compare_"] = partial(operands.compare, training=whole, with_gaps=self._carries_gaps)
+        scope["_in_"] = partial(operands.is_in, training=whole)
         scope["_isin_"] = partial(operands.isin, training=whole)
         scope["_rank_"] = partial(operands.rank, words=self._ranked)
         # In format 1, log(x, z) was fitted as log(x), and its coefficient means that.
@@ -280,28 +313,20 @@ class Evaluation:
         try:
             with np.errstate(all="ignore"):  # Callers report the rows that are not finite.
                 return eval(self._compiled, scope)
-        except SizeError:
+        except (SizeError, DataWarning):
             raise
         except Exception as error:
             raise ValueError(self._explain(error)) from None
 
     def _explain(self, error: Exception) -> str:
         code, reason = self.expression.code, str(error).rstrip(".")
-        if isinstance(error, NotImplementedError) and "knots" in reason:
-            return (
-                f"The term {code} got values of {', '.join(map(repr, self.expression.columns))} "
-                "outside the range of its knots. Fit with wider lower_bound= and upper_bound=, "
-                "or use cr(), which extrapolates."
-            )
         hint = ""
-        if "^" in code:
-            hint = " Write a power as **, not ^."
-        elif "Unordered Categoricals" in reason:
+        if "Unordered Categoricals" in reason:
             hint = " Give the column an order: pandas.Categorical(x, categories, ordered=True)."
         elif "is ambiguous" in reason:
             hint = " Join comparisons with & or |, as in (x > 1) & (x < 5)."
         elif isinstance(error, TypeError) and ("|" in code or "&" in code):
-            hint = " Use & and | between comparisons in parentheses; there are no random effects."
+            hint = " Use & and | between comparisons; there are no random effects."
         elif words := [
             name
             for name, column in zip(self.expression.columns, self._inputs.values(), strict=True)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from penreg.design.formula.transforms import DEFAULTS, RESERVED
+from penreg.design.rlang.names import CONSTANTS, FUNCTIONS
 
 ABSENT = object()
 # Public homes of objects that do not say where they live, or that name a private module.
@@ -44,7 +45,7 @@ def look_up(name: str, namespace: Mapping[str, Any], *, called: bool) -> Any:
     """Find what a name in a formula stands for, or return `ABSENT`."""
     if called and name in RESERVED:
         return RESERVED[name]
-    for scope in (namespace, DEFAULTS, vars(builtins)):
+    for scope in (namespace, DEFAULTS, vars(builtins), FUNCTIONS if called else CONSTANTS):
         value = scope.get(name, ABSENT)
         # As in R, a number named `scale` or `exp` does not hide the function.
         if value is not ABSENT and (callable(value) or not called):
@@ -85,7 +86,7 @@ def thaw(frozen: Any) -> Any:
 
 def describe(name: str, value: Any, forbidden_length: int) -> dict[str, Any]:
     """Say how to get a variable back in another process."""
-    if value is DEFAULTS.get(name, ABSENT):
+    if value is DEFAULTS.get(name, FUNCTIONS.get(name, ABSENT)):
         return {"how": "default"}
     if isinstance(value, ModuleType):
         return {"how": "import", "module": value.__name__, "name": None}
@@ -105,7 +106,7 @@ def describe(name: str, value: Any, forbidden_length: int) -> dict[str, Any]:
 def restore(name: str, recipe: Mapping[str, Any]) -> Any:
     """Get back the variable that `describe` described."""
     if recipe["how"] == "default":
-        return DEFAULTS[name]
+        return (FUNCTIONS | DEFAULTS)[name]
     if recipe["how"] == "value":
         return thaw(recipe["value"])
     if recipe["how"] == "import":

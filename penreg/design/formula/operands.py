@@ -12,6 +12,8 @@ from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design.formula import column_types
 from penreg.design.formula.syntax import Use
+from penreg.design.rlang import vectors
+from penreg.design.rlang.vectors import as_series
 from penreg.design.tables import text
 from penreg.design.tables.columns import Labels, UnreadableError, interpret, is_missing, read
 from penreg.design.tables.table import Table
@@ -22,6 +24,8 @@ _OPERATORS = {
     "FloorDiv": operator.floordiv, "Mod": operator.mod, "Pow": operator.pow,
     "MatMult": operator.matmul, "BitAnd": operator.and_, "BitOr": operator.or_,
     "BitXor": operator.xor, "LShift": operator.lshift, "RShift": operator.rshift,
+    "Eq": operator.eq, "NotEq": operator.ne, "Lt": operator.lt, "LtE": operator.le,
+    "Gt": operator.gt, "GtE": operator.ge,
 }  # fmt: skip
 # Dates written so are in order when they are in alphabetical order.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
@@ -63,7 +67,7 @@ def operand(
 
 def _labels_as_series(labels: Labels, use: Use) -> pd.Series:
     if labels.kind == "declared":
-        return pd.Series(pd.Categorical.from_codes(labels.codes, labels.levels, labels.ordered))
+        return as_series(labels)
     if labels.kind == "text":
         return pd.Series(labels.spread(labels.levels, None), dtype=object)
     if use.handles_gaps:
@@ -77,11 +81,19 @@ def count(value: Any) -> Any:
     return value.astype(float) if kind == "b" else value
 
 
+def _is_indicator(value: Any) -> bool:
+    """Whether this is a column of 0 and 1. Other numbers beside ``|`` may mean a random effect."""
+    is_column = isinstance(value, pd.Series) and value.dtype.kind in "bf"
+    return is_column and bool(value.dropna().isin([0, 1]).all())
+
+
 def chain(operators: str, result: Any, *others: Any) -> Any:
     """Apply operators from left to right. True + True is 2, as in R, where NumPy gives True."""
     for name, other in zip(operators.split(), others, strict=True):
         if name in ("Add", "Sub"):
             result, other = count(result), count(other)
+        elif name in ("BitAnd", "BitOr") and all(map(_is_indicator, (result, other))):
+            result, other = (v if v.dtype.kind == "b" else vectors.both(v) for v in (result, other))
         result = _OPERATORS[name](result, other)
     return result
 
@@ -102,12 +114,16 @@ def rank(value: Any, *, words: set[str]) -> Any:
     return value
 
 
-def equal(left: Any, right: Any, wanted: bool, *, training: bool) -> Any:
-    """Evaluate `==` or `!=`."""
+def compare(name: str, left: Any, right: Any, *, training: bool, with_gaps: bool) -> Any:
+    """Evaluate a comparison. `with_gaps`, it is missing where a side is, and not False."""
+    left, right = as_series(left), as_series(right)
     for column, constant in ((left, right), (right, left)):
-        if isinstance(column, pd.Series) and isinstance(constant, str | Number):
+        if "Eq" in name and isinstance(column, pd.Series) and isinstance(constant, str | Number):
             _check_comparable(column, [constant], training)
-    return left == right if wanted else left != right
+    result = _OPERATORS[name](left, right)
+    if with_gaps and np.ndim(result) == 1 and (gaps := pd.isna(left) | pd.isna(right)).any():
+        return pd.Series(result, dtype="boolean").mask(gaps)
+    return result
 
 
 def isin(column: Any, constants: Any, *, training: bool) -> Any:
@@ -115,6 +131,15 @@ def isin(column: Any, constants: Any, *, training: bool) -> Any:
     if isinstance(column, pd.Series):
         _check_comparable(column, list(constants), training)
     return column.isin(constants)
+
+
+def is_in(column: Any, constants: Any, *, training: bool) -> Any:
+    """Evaluate R's ``%in%``. A word that no row has is taken for a slip, as with ``==``."""
+    found, column = vectors.is_in(column, constants), as_series(column)
+    words = [value for value in np.ravel(np.array(constants, object)) if isinstance(value, str)]
+    if isinstance(column, pd.Series) and not all(map(text.is_number, words)):
+        _check_comparable(column, words, training)
+    return found
 
 
 def _check_comparable(column: pd.Series, constants: list[Any], training: bool) -> None:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from patsy import EvalFactor
 
 from penreg.design.formula import syntax
+from penreg.design.rlang import spelling
 
 Term = tuple[str, ...]
 
@@ -64,7 +65,7 @@ def split(formula: str) -> tuple[list[str], list[str]]:
             f"The formula must be text such as 'y ~ x', not {type(formula).__name__}. "
             "The formula comes first, then the data."
         )
-    tokens = tokenize(formula)
+    tokens = tokenize(spelling.without_packages(formula))
     if tokens.count("~") != 1 or "~" in (tokens[0], tokens[-1]):
         raise ValueError(
             f"The formula {_short(formula)} needs a response, one '~' and terms, as in "
@@ -83,7 +84,7 @@ def split(formula: str) -> tuple[list[str], list[str]]:
     # In "a + b > 3" the plus is arithmetic, not successes + failures.
     if any(re.search("[<>=]", re.sub(r"\(.*\)", "", part)) for part in parts):
         parts = ["+".join(parts)]
-    return parts, tokens[at + 1 :]
+    return parts, spelling.nest(tokens[at + 1 :])
 
 
 def normalize(code: str) -> str:
@@ -91,7 +92,8 @@ def normalize(code: str) -> str:
     if code.isidentifier():
         return code
     syntax.parse(code)
-    return EvalFactor(" ".join(code.splitlines())).name()
+    code = " ".join(code.splitlines())
+    return EvalFactor(code).name() if spelling.masked(code) == code else code
 
 
 def call_arguments(code: str, *functions: str) -> tuple[str, list[str], dict[str, str]] | None:

@@ -173,7 +173,7 @@ class Specification:
         return [term for term in terms if term[0] not in self._specials]
 
     def _check_terms(self) -> None:
-        if not self.terms and (self._survival or not self.intercept):
+        if not self.terms and not self.intercept:
             raise ValueError("The formula leaves no column to fit. Add a term on its right side.")
         table, response = self._table, self.response[0]
         if len(self.response) == 1 and response.bare and (response.code,) in self.terms:

@@ -7,13 +7,14 @@ import numpy as np
 import patsy
 
 from penreg import _limits as limits
+from penreg.design.rlang.names import FUNCTIONS
 
 
 def _bs(
     x: Any, df: Any = None, knots: Any = None, degree: int = 3, include_intercept: bool = False,
     *bounds: Any, **options: Any,
 ) -> tuple[int, bool]:  # fmt: skip
-    return df or len(knots) + degree + include_intercept, True
+    return df or np.size(knots) + degree + include_intercept, True
 
 
 def _cr(
@@ -31,12 +32,25 @@ def _te(*bases: Any, constraints: Any = None) -> tuple[int, bool]:
     return math.prod(map(width, bases)) - _count(constraints), constraints is not None
 
 
+def _poly(x: Any, degree: Any = 1, raw: bool = False) -> tuple[int, bool]:
+    return degree, False
+
+
+def _ns(x: Any, df: Any = None, knots: Any = (), *others: Any, **options: Any) -> tuple[int, bool]:
+    return df or np.size(knots) + 1, True
+
+
+def _rcs(x: Any, parms: Any = 5) -> tuple[int, bool]:
+    return (parms if np.ndim(parms) == 0 else len(parms)) - 1, False
+
+
 def _count(constraints: Any) -> int:
     return 0 if constraints is None else len(np.atleast_2d(constraints))
 
 
 # Each gives the number of columns, and whether the work grows with the square of that.
 _SIZES: dict[Any, Any] = {patsy.bs: _bs, patsy.cr: _cr, patsy.cc: _cc, patsy.te: _te}
+_SIZES |= {FUNCTIONS["poly"]: _poly, FUNCTIONS["ns"]: _ns, FUNCTIONS["rcs"]: _rcs}
 
 
 def width(value: Any) -> int:
@@ -46,7 +60,11 @@ def width(value: Any) -> int:
 
 def sketch(function: Any, term: str, n_rows: int, /, *arguments: Any, **options: Any) -> Any:
     """Stand in for a stateful transform: return one row of its width, if all rows would fit."""
-    if function in (patsy.center, patsy.standardize):
+    if function not in _SIZES and function in (
+        patsy.center,
+        patsy.standardize,
+        *FUNCTIONS.values(),
+    ):
         return arguments[0]
     n_columns, squared = _SIZES[function](*arguments, **options)
     advice = f"The term {term} has a basis of {n_columns:,} columns: lower its df."

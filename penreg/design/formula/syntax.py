@@ -7,10 +7,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from penreg.design.rlang import spelling
+
 # A column that is passed through one of these has its gaps handled by the formula itself.
-_GAP_HANDLERS = frozenset(
-    ["isna", "isnull", "isnan", "notna", "notnull", "isfinite", "fillna", "nan_to_num", "ffill"]
-)
+_GAP_HANDLERS = {"isna", "is_na", "isnull", "isnan", "notna", "notnull", "isfinite"}
+_GAP_HANDLERS |= {"fillna", "nan_to_num", "ffill"}
+_OPTIONS = ("knots", "levels", "labels", "breaks", "Boundary_knots")
+_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 # Methods and functions that compare by order, as < does.
 _ORDERINGS = frozenset(
     ["lt", "le", "gt", "ge", "between", "less", "less_equal", "greater", "greater_equal"]
@@ -30,26 +33,26 @@ def depth_checked() -> Iterator[None]:
 
 
 def parse(code: str) -> ast.expr:
-    """Parse the code of a factor."""
+    """Parse the code of a factor. R's operators get stand-ins; see `spelling.masked`."""
     with depth_checked():
         try:
-            return ast.parse(f"({code}\n)", mode="eval").body
+            return ast.parse(f"({spelling.masked(code)}\n)", mode="eval").body
         except (SyntaxError, ValueError) as error:
             if "too many nested" in str(error):
                 raise RecursionError from None
             raise ValueError(
                 f"Cannot read {code!r} in the formula: it is neither a column of the data nor "
-                "valid Python. Join terms with '+', and quote an unusual column name as "
+                "valid Python or R. Join terms with '+', and quote an unusual column name as "
                 "Q('my name')."
             ) from None
 
 
 def unparse(node: ast.expr, code: str) -> str:
     """Spell a part of what `parse` made of `code`."""
-    try:
-        return ast.unparse(node)
-    except RecursionError:  # A long sum stays as it was typed.
-        return str(ast.get_source_segment(f"({code}\n)", node))
+    if not spelling.binds_otherwise(code):
+        with contextlib.suppress(RecursionError):  # A long sum stays as it was typed.
+            return ast.unparse(node)
+    return str(ast.get_source_segment(f"({code}\n)", node))
 
 
 def dotted(node: ast.AST) -> str | None:
@@ -87,7 +90,8 @@ class Rewriter(ast.NodeTransformer):
         Says whether a name is a column. Its second argument is true where only a constant makes
         sense, such as the knots of a spline.
     kind_of_call : callable
-        Classifies a dotted function name as "stateful", "numeric", "factor" or "other".
+        Classifies a dotted function name as "stateful", "recoding", "numeric", "factor",
+        "row-wise", "gap-aware" or "other".
     """
 
     def __init__(
@@ -103,6 +107,12 @@ class Rewriter(ast.NodeTransformer):
         self.n_stateful = 0
         # Whether the code does more than arithmetic, so that it may mix rows or make gaps.
         self.opaque = False
+        self.kinds: set[str] = set()
+
+    @property
+    def carries_gaps(self) -> bool:
+        """Whether R's functions decide which rows are missing, and nothing else hides a gap."""
+        return "gap-aware" in self.kinds and not self.kinds & {"stateful", "other"}
 
     def rewrite(self, tree: ast.expr) -> Any:
         """Return the compiled code."""
@@ -113,6 +123,8 @@ class Rewriter(ast.NodeTransformer):
                 self._local.add(node.id)
         with depth_checked():
             module = ast.fix_missing_locations(ast.Expression(self.visit(tree)))
+            for use in self.columns.values():
+                use.handles_gaps |= self.carries_gaps
             return compile(module, "<formula>", "eval")
 
     def _column(self, name: str) -> ast.Name:
@@ -144,6 +156,8 @@ class Rewriter(ast.NodeTransformer):
         if name and self._is_column(name, True):
             return self._column(name)
         self.generic_visit(node)
+        if self._uses(node):
+            self.kinds.add("other")
         if node.attr == "cat":
             for use in self._uses(node):
                 use.as_codes = True
@@ -152,6 +166,7 @@ class Rewriter(ast.NodeTransformer):
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         """Note that indexing may mix rows."""
         self.opaque = True
+        self.kinds.add("other")
         return self.generic_visit(node)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -180,14 +195,15 @@ class Rewriter(ast.NodeTransformer):
         sides = [node.left, *node.comparators]
         if any(isinstance(s, ast.Constant) and not isinstance(s.value, str) for s in sides):
             self._mark_numbers(*sides)
-        if len(node.ops) == 1 and isinstance(node.ops[0], ast.Eq | ast.NotEq):
-            wanted = ast.Constant(isinstance(node.ops[0], ast.Eq))
-            return _call("_equal_", *map(_watched, sides), wanted)
-        if not any(isinstance(s, ast.Constant) and isinstance(s.value, str) for s in sides):
+        is_equality = len(node.ops) == 1 and isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        has_text = any(isinstance(s, ast.Constant) and isinstance(s.value, str) for s in sides)
+        if not (is_equality or has_text):
             self._mark_numbers(*sides)
         sides = list(map(_watched, sides))
-        if any(isinstance(op, ast.Lt | ast.LtE | ast.Gt | ast.GtE) for op in node.ops):
+        if any(isinstance(op, _COMPARISONS[2:]) for op in node.ops):
             sides = [_call("_rank_", side) for side in sides]
+        if len(node.ops) == 1 and isinstance(node.ops[0], _COMPARISONS):
+            return _call("_compare_", ast.Constant(type(node.ops[0]).__name__), *sides)
         node.left, *node.comparators = sides
         return node
 
@@ -203,12 +219,16 @@ class Rewriter(ast.NodeTransformer):
             node.func = self.visit(node.func)
         elif name not in self._local:
             self.variables[name] = (True, False)
-        node.args = [self._argument(a, kind == "factor" and i > 0) for i, a in enumerate(node.args)]
+        node.args = [
+            self._argument(a, kind in ("factor", "recoding") and i > 0)
+            for i, a in enumerate(node.args)
+        ]
         for keyword in node.keywords:
-            keyword.value = self._argument(keyword.value, keyword.arg in ("knots", "levels"))
+            keyword.value = self._argument(keyword.value, keyword.arg in _OPTIONS)
         if kind in ("numeric", "stateful"):
             self._mark_numbers(*node.args, *(k.value for k in node.keywords if k.arg == "base"))
-        self.opaque |= kind == "other"
+        self.opaque |= kind in ("other", "recoding", "gap-aware")
+        self.kinds.add(kind)
         method = node.func.attr if isinstance(node.func, ast.Attribute) else name
         if method in _GAP_HANDLERS:
             for use in self._uses(node):
@@ -219,7 +239,7 @@ class Rewriter(ast.NodeTransformer):
                 node.func.value = _call("_rank_", node.func.value)
         if method == "isin" and isinstance(node.func, ast.Attribute) and len(node.args) == 1:
             return _call("_isin_", _watched(node.func.value), *node.args)
-        if kind == "stateful":
+        if kind in ("stateful", "recoding"):
             node.func = _call("_stateful_", ast.Constant(self.n_stateful), node.func)
             self.n_stateful += 1
         elif kind == "numeric" or any(keyword.arg == "out" for keyword in node.keywords):

@@ -8,6 +8,8 @@ import numpy as np
 import patsy
 
 from penreg._messages import listing
+from penreg.design.rlang.bases import BSpline
+from penreg.design.rlang.factors import relabelled
 from penreg.design.tables.columns import Labels, as_labels, plain, recode
 
 
@@ -24,9 +26,15 @@ def categorical(data: Any, contrast: Any = None, levels: Any = None) -> Labels:
     return replace(labels, kind="declared", contrast=contrast)
 
 
-def factor(data: Any, levels: Any = None) -> Labels:
+def factor(data: Any, levels: Any = None, labels: Any = None) -> Labels:
     """Mark a column as a factor, with R's order of arguments."""
-    return categorical(data, levels=levels)
+    found = categorical(data, levels=levels)
+    if labels is not None and (levels is None or len(levels) != len(labels)):
+        raise ValueError(
+            "labels= needs levels= of the same length, so that new data are coded alike. The "
+            f"levels are {listing(found.levels, 10)}"
+        )
+    return found if labels is None else relabelled(found, labels)
 
 
 def identity(value: Any) -> Any:
@@ -106,6 +114,8 @@ def transform_class(function: Any) -> Any:
         return Center
     if function is patsy.standardize:
         return Standardize
+    if function is patsy.bs:
+        return BSpline
     return getattr(function, "__patsy_stateful_transform__", None)
 
 
