@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from penreg._messages import choose
+from penreg._typing import Array
 
 
 def number(name: str, value: Any, valid: Callable[[float], bool], wanted: str) -> float:
@@ -86,3 +87,11 @@ def workers(n_jobs: Any, progress: Any) -> tuple[int | None, bool | None]:
     if n_jobs is not None and (n_jobs := whole("n_jobs", n_jobs, -1024)) == 0:
         raise ValueError("n_jobs must not be 0. Use 1 for one worker, or -1 for all cores.")
     return n_jobs, None if progress is None else flag("progress", progress)
+
+
+def read_times(times: Any) -> Array:
+    """Return times of follow-up as a vector."""
+    at = np.atleast_1d(times)
+    if at.ndim != 1 or at.dtype.kind not in "fiu" or not (at >= 0).all():
+        raise ValueError("times must be numbers of at least 0, in the units of the response.")
+    return at

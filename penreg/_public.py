@@ -13,8 +13,9 @@ from penreg.tuning.base import Rule
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Figure
 else:  # matplotlib is an extra, and slow to import
-    Axes = type("Axes", (), {})
+    Axes, Figure = type("Axes", (), {}), type("Figure", (), {})
 
 
 class Frame(Protocol):

@@ -107,7 +107,7 @@ def from_arrays(
     return Design(
         matrix, names, _OwnTerms(names), intercept, y, response_name, success, kept, strata,
         table is not None or index is not None, n_missing, n_weightless, None, encoder,
-        selection, table,
+        selection, table, per_row.count_gaps(gaps),
     )  # fmt: skip
 
 

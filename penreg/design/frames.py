@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._messages import choose, listing
 from penreg._typing import Array, Exog
-from penreg.design import response, scanning, stored
+from penreg.design import response, scanning, stored, variables
 from penreg.design import rows as per_row
 from penreg.design.encoder import Encoder, Factor
 from penreg.design.formula import column_types, leakage, parser
@@ -82,6 +82,7 @@ def from_formula(
     kept, strata = per_row.finish(sample.per_row(), selection)
     if survival:
         response.check_survival(y, kept, selection)
+        success = next((e.code + " = 1" * e.bare for e in spec.per_row.get("status", ())), None)
     leakage.check_sides(spec, y, kept)
     values = sample.factors()
     intercept = spec.intercept and not survival
@@ -110,6 +111,7 @@ def from_formula(
     return Design(
         exog, layout.names, layout.terms, 0 if intercept else None, y, name, success, kept, strata,
         True, sample.n_missing, sample.n_weightless, formula, encoder, selection, table,
+        sample.gaps, variables.snapshot(table, encoder.factors.values(), set(layout.sources)),
     )  # fmt: skip
 
 
@@ -220,6 +222,7 @@ class _Sample:
                         "term as a column of the data.",
                         DataWarning,
                     )
+        self.gaps = per_row.count_gaps(gaps)
         return per_row.complete_rows(gaps, selection, missing)
 
     def _learn(self, number: int, evaluation: Evaluation, rows: Array, kept: Selection) -> None:

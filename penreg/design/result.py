@@ -1,6 +1,5 @@
 """What a model gets from a formula or from arrays."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -37,7 +36,7 @@ class Design:
     response_name : str
         Its name.
     success : str or None
-        The level coded 1, if the response had levels.
+        The level coded 1, if the response had levels; of survival data, what makes an event.
     rows : dict
         The per-row arguments that were given. Labels are codes from 0, in sorted order.
     strata_labels : list
@@ -50,6 +49,10 @@ class Design:
         The formula as given.
     encoder : Encoder
         Builds the same columns from new data.
+    gaps : dict
+        The number of missing values in each column or term that has any.
+    variables : dict
+        The `variables.snapshot` of what a formula's terms read.
     """
 
     exog: Exog
@@ -68,31 +71,13 @@ class Design:
     encoder: Encoder
     _selection: Selection
     _table: Table | None = field(default=None)
+    gaps: dict[str, int] = field(default_factory=dict)
+    variables: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def index(self) -> pd.Index:
         """Labels of the rows kept, or their positions if the input had no labels."""
         return self._selection.index
-
-    @cached_property
-    def margins(self) -> list[tuple[int, int]]:
-        """Pairs of terms, by position, of which the second has all factors of the first."""
-        sources, blocks = self.encoder.sources, {b.start: b for b in self.encoder.blocks}
-        if sources is None:
-            return []
-        places = {}
-        for place, columns in enumerate(self.terms.values()):
-            keys = [
-                key for j in columns for key in (blocks[j].keys if j in blocks else [sources[j]])
-            ]
-            places[frozenset(keys) - {None}] = place
-        return [
-            (places[frozenset(part)], place)
-            for factors, place in places.items()
-            for count in range(1, len(factors))
-            for part in itertools.combinations(factors, count)
-            if frozenset(part) in places
-        ]
 
     def columns_named(self, argument: str, names: Any) -> Iterator[list[int]]:
         """Yield the columns of a term or column, or of each of several."""
@@ -125,6 +110,7 @@ class Design:
             rows={name: values[keep] for name, values in self.rows.items()},
             n_weightless=self.n_weightless + int(weightless.sum()),
             _selection=selection,
+            variables={k: v | {"values": v["values"][keep]} for k, v in self.variables.items()},
         )
 
     def show(self, mask: Array) -> str:

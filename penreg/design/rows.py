@@ -1,5 +1,6 @@
 """Per-row arguments, and the one mask that drops a row from everything."""
 
+from ast import literal_eval
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from penreg.design.tables.alignment import Selection
 from penreg.design.tables.columns import Labels, Value, as_labels, as_numbers, is_missing, read
 
 WEIGHTS = ("freq_weights", "var_weights", "weights")
-LABELS = ("cluster", "strata")
+LABELS = ("cluster", "cluster2", "strata")
 # Starts the description of a mask that stands for many columns.
 POOLED = "The group of further columns"
 _NAMES = ("offset", "exposure", *WEIGHTS, "entry", "status", *LABELS)
@@ -20,7 +21,24 @@ _NAMES = ("offset", "exposure", *WEIGHTS, "entry", "status", *LABELS)
 
 def given(rows: Mapping[str, Any]) -> dict[str, Any]:
     """Return the per-row arguments that were given."""
-    return {choose("per-row argument", k, _NAMES): v for k, v in rows.items() if v is not None}
+    found = {choose("per-row argument", k, _NAMES): v for k, v in rows.items() if v is not None}
+    if "cluster" in found:
+        found.update(zip(LABELS, cluster_ways(found["cluster"]), strict=False))
+    return found
+
+
+def cluster_ways(labels: Any) -> list[Any]:
+    """Split two names, two vectors or two columns into the two ways of clustering."""
+    ways = [labels]
+    if len(getattr(labels, "shape", ())) == 2 and labels.shape[1] > 1:
+        is_pandas = hasattr(labels, "iloc")
+        ways = [c for _, c in labels.items()] if is_pandas else list(np.asarray(labels).T)
+    elif isinstance(labels, list | tuple) and len(labels) <= 2:
+        named = all(isinstance(way, str) or hasattr(way, "__len__") for way in labels)
+        ways = list(labels) if labels and named else ways
+    if len(ways) > 2:
+        raise ValueError(f"Clusters can be crossed in two ways, not {len(ways)}. Keep two columns.")
+    return ways
 
 
 def read_argument(name: str, values: Any, what: str | None = None) -> Value:
@@ -112,6 +130,16 @@ def complete_rows(gaps: Mapping[str, Array], selection: Selection, missing: str)
         f"Values are missing in {selection.show(~keep)}. {counts}. "
         "Fill them in, or pass missing='drop'."
     )
+
+
+def count_gaps(gaps: Mapping[str, Array]) -> dict[str, int]:
+    """Count the gaps that `complete_rows` was given, under short names."""
+    counts = {}
+    for what, mask in gaps.items():
+        if count := int(np.count_nonzero(mask)):
+            name = literal_eval(what[7:]) if what.startswith("Column ") else what
+            counts[name.removeprefix("The term ").replace("The ", "the ", name == what)] = count
+    return counts
 
 
 def combine(parts: Sequence[Labels]) -> Labels:

@@ -39,6 +39,10 @@ class FitOptions:
     #: Codes from 0: the model's clusters, or the groups of `cov_kwds`.
     clusters: Array | None = None
     use_t: bool = False
+    #: No column may be in the model without its margins.
+    hierarchy: bool = False
+    #: A second set of clusters, which crosses the first.
+    crossed: Array | None = None
 
     @property
     def is_unpenalized(self) -> bool:
@@ -55,9 +59,8 @@ class FitOptions:
         weights = np.full(len(self.weights), math.inf)
         weights[kept] = np.where(self.weights[kept] == 0, 0.0, 1.0)
         controls = SolverOptions(n_jobs=self.controls.n_jobs)
-        kept_alike = {
-            name: getattr(self, name) for name in ("scale", "firth", "cov_type", "clusters")
-        }
+        names = ("scale", "firth", "cov_type", "clusters", "crossed")
+        kept_alike = {name: getattr(self, name) for name in names}
         return FitOptions(
             self.penalty, BIC(), weights, np.zeros(1), controls=controls, **kept_alike
         )
@@ -65,7 +68,7 @@ class FitOptions:
     def selects_like(self, other: "FitOptions") -> bool:
         """Whether these options give the same fit as `other`, whatever its errors."""
         ours, theirs = (vars(each.serial()) for each in (self, other))
-        names = ours.keys() - {"cov_type", "clusters", "use_t", "rule"}
+        names = ours.keys() - {"cov_type", "clusters", "crossed", "use_t", "rule"}
         same_rule = type(self.rule) is type(other.rule) and repr(self.rule) == repr(other.rule)
         return same_rule and all(np.array_equal(ours[name], theirs[name]) for name in names)
 

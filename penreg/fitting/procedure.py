@@ -12,6 +12,7 @@ from penreg._typing import Array
 from penreg.fitting import search
 from penreg.fitting.finite import firth_fit, made_finite
 from penreg.fitting.folds import InFold
+from penreg.fitting.hierarchy import HierarchicalProblem, Hierarchy
 from penreg.fitting.options import FitOptions
 from penreg.fitting.pilot import fix_nuisance, plain_lasso
 from penreg.fitting.search import Choice, SolvedGrid
@@ -41,9 +42,11 @@ class Procedure:
             StandardizedDesign(sample, options.weights, options.groups),
             isinstance(scale, float),
         )
-        weights, screened_from = np.where(design.usable, options.weights, math.inf), None
+        hierarchy = Hierarchy(design) if options.hierarchy and sample.margins else None
+        weights = hierarchy.consistent(options.weights) if hierarchy else options.weights
+        weights, screened_from = np.where(design.usable, weights, math.inf), None
         if options.screen is not None:
-            weights, screened_from = _screen(design, weights, options.screen)
+            weights, screened_from = _screen(design, weights, options.screen, hierarchy)
         self.pilot = pilot = fix_nuisance(design, weights, options.is_unpenalized)
         if isinstance(scale, str) or (scale is None and pilot.fitter.loss.quasi):
             scale = pilot.dispersion
@@ -57,12 +60,13 @@ class Procedure:
         self.problem: PenalizedProblem
         if options.search:
             kind = BestSubset if options.search == "best" else Stepwise
-            self.problem = kind(
-                *parts, **more, rule=options.rule, search=options.search, guide=pilot
-            )
+            more |= {"rule": options.rule, "search": options.search, "hierarchy": hierarchy}
+            self.problem = kind(*parts, **more, guide=pilot)
         else:
             more |= pilot.initial(penalty) if penalty.adaptive else {}
             self.problem = problem_class(penalty, options.controls.method)(*parts, **more)
+            if hierarchy and not (options.is_unpenalized or self.problem.is_ridge):
+                self.problem = HierarchicalProblem(*parts, **more, hierarchy=hierarchy)
 
     @property
     def in_fold(self) -> InFold:
@@ -96,11 +100,15 @@ def _in_fold(options: FitOptions, nuisance: dict[str, Any], sample: Sample) -> P
     return Procedure(replace(sample, loss=replace(sample.loss, **nuisance)), options).problem
 
 
-def _screen(design: StandardizedDesign, weights: Array, screen: Screen) -> tuple[Array, int | None]:
+def _screen(
+    design: StandardizedDesign, weights: Array, screen: Screen, hierarchy: Hierarchy | None
+) -> tuple[Array, int | None]:
     """Return the weights after screening, and the count before it if any column was lost."""
     forced_only = np.where(weights == 0, 0.0, math.inf)
     problem = plain_lasso(fix_nuisance(design, forced_only, unpenalized=True).fitter, weights)
-    screened = np.where(screen.survivors(problem), weights, math.inf)
+    survivors = screen.survivors(problem)
+    survivors = survivors | hierarchy.margins_of(survivors) if hierarchy else survivors
+    screened = np.where(survivors, weights, math.inf)
     return screened, None if np.array_equal(screened, weights) else problem.n_penalized
 
 

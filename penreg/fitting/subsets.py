@@ -13,6 +13,7 @@ from penreg._parallel import tracked
 from penreg._typing import Array
 from penreg.fitting import search
 from penreg.fitting.folds import InFold
+from penreg.fitting.hierarchy import HierarchicalProblem, Hierarchy
 from penreg.fitting.pilot import Pilot
 from penreg.fitting.search import Choice, SolvedGrid
 from penreg.penalties import TLP
@@ -45,12 +46,22 @@ class SubsetProblem(PenalizedProblem):
     rule: Rule
     search: str
     guide: Pilot
+    hierarchy: Hierarchy | None = None
 
     @cached_property
     def space(self) -> SubsetSpace:
         """The subsets."""
         candidates = self.usable[self.weights[self.usable] > 0]
-        return SubsetSpace(self.fitter, self.null, candidates, exact_loss(self))
+        space = SubsetSpace(self.fitter, self.null, candidates, exact_loss(self))
+        for unit, members in enumerate(space.members):
+            if self.hierarchy and self.hierarchy.dependent[members[0]]:
+                needed = self.hierarchy.margins_of(space.unit_of == unit)
+                if lower := frozenset(space.unit_of[needed].tolist()) - {-1, unit}:
+                    space.needs[unit] = lower
+        return space
+
+    def _named(self, search: str) -> str:
+        return "hierarchical " * bool(self.hierarchy) + search
 
     @property
     def is_continuous(self) -> bool:
@@ -139,11 +150,12 @@ class BestSubset(SubsetProblem):
     @property
     def is_exact(self) -> bool:
         """Whether there are few enough units for branch and bound."""
-        return len(self.space) <= (EXACT_SQUARES if self.loss.is_quadratic else EXACT_OTHERS)
+        quick = self.loss.is_quadratic and not self.space.needs
+        return len(self.space) <= (EXACT_SQUARES if quick else EXACT_OTHERS)
 
     def describe(self) -> str:
         """Return the search in words."""
-        return "best subset" if self.is_exact else "best subset (swap search)"
+        return self._named("best subset" if self.is_exact else "best subset (swap search)")
 
     def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:
         """Return the numbers of columns: for an exact search, all."""
@@ -181,7 +193,7 @@ class BestSubset(SubsetProblem):
             return ranking
         self.alerts["swap search"] = None
         for units, start in self._starts(size, self.rule if score else None):
-            ranking.offer(self.space.fit(units, start))
+            ranking.offer(self.space.fit(self.space.with_margins(units), start))
         self._follow(swap_search(ranking))
         return ranking
 
@@ -192,9 +204,10 @@ class BestSubset(SubsetProblem):
             TLP().in_unit(self.guide.noise_level(self.scale)),
             SolverOptions(maxiter=10),
         )
-        problem = PenalizedProblem(
-            self.fitter, penalty, self.weights, controls, self.scale, pilot=self.pilot
-        )
+        parts = (self.fitter, penalty, self.weights, controls, self.scale)
+        problem = PenalizedProblem(*parts, pilot=self.pilot)
+        if self.hierarchy:
+            problem = HierarchicalProblem(*parts, pilot=self.pilot, hierarchy=self.hierarchy)
         limits = problem.saturation(default_grid=True)
         limits = limits._replace(max_size=min(limits.max_size, size))
         fits = problem.path(
@@ -226,7 +239,7 @@ class Stepwise(SubsetProblem):
 
     def describe(self) -> str:
         """Return the search in words."""
-        return f"{'two-way' if self.search == 'both' else self.search} stepwise"
+        return self._named(f"{'two-way' if self.search == 'both' else self.search} stepwise")
 
     @cached_property
     def _full(self) -> Subset | None:
@@ -252,12 +265,14 @@ class Stepwise(SubsetProblem):
         if self._full is None:
             return self.space.null
         units = frozenset(self.space.unit_of[self._full.columns].tolist()) - {-1}
-        return self._full._replace(units=units)
+        return self._full._replace(units=self.space.with_margins(units))
 
     @cached_property
     def _margins(self) -> list[tuple[int, int]]:
         """Pairs of a unit and an interaction that needs it, if the units are the terms."""
         sample, unit_of = self.design.sample, self.space.unit_of
+        if self.hierarchy:
+            return [(lower, unit) for unit, own in self.space.needs.items() for lower in own]
         if self.design.groups is None or not sample.terms:
             return []
         units = [set(unit_of[list(columns)].tolist()) - {-1} for columns in sample.terms]

@@ -59,7 +59,12 @@ class DoubleSelection:
         )
         cov_type = "sandwich" if options.cov_type in ("fan_li", "cluster") else options.cov_type
         self.options = FitOptions(
-            TLP(), EBIC("auto"), weights, scale=options.scale, cov_type=cov_type
+            TLP(),
+            EBIC("auto"),
+            weights,
+            scale=options.scale,
+            cov_type=cov_type,
+            crossed=options.crossed,
         )
         self.usable = np.flatnonzero(weights < math.inf)
         self._most = max(loss.informative_nobs / 2, 3)

@@ -6,6 +6,7 @@ the matrices are well scaled, and mapped to the data's own scale at the end.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from penreg.solvers.solutions import Solution
 
 COV_TYPES = ("sandwich", "nonrobust", "fan_li", "HC0", "HC1", "HC3", "cluster")
 MODEL_BASED = ("nonrobust", "fan_li")
+_CANCELLED = 0.65  # of a one-way error: a two-way one below this is chance, not precision
 _VANISHED = 1e-60  # the root of an information that separation has all but underflowed
 
 
@@ -40,6 +42,8 @@ class Covariance(NamedTuple):
     repair: Repair = Repair()
     #: The rows vary more than the family allows, so they are not their trials.
     overdispersed: bool = False
+    #: Columns whose two-way errors were raised to the larger of their one-way errors.
+    to_one_way: Array = np.empty(0, int)
 
 
 def dispersion_of(problem: PenalizedProblem, eta: Array, size: float) -> float:
@@ -66,6 +70,45 @@ def covariance(
     `size` is the fit's degrees of freedom. With `cautious`, the default sandwich allows for
     leverage in every model, and among clusters.
     """
+    one_way = partial(_one_way, procedure, size=size, cautious=cautious)
+    if clusters is None or (crossed := procedure.options.crossed) is None:
+        return one_way(cov_type, clusters)
+    plain = "cluster" if cov_type == "sandwich" else cov_type
+    parts = one_way(cov_type, clusters), one_way(cov_type, crossed)
+    kept = procedure.problem.design.layout.kept(procedure.choice.fit)
+    return _two_way(*parts, one_way(plain, crossing(clusters, crossed)), kept)
+
+
+def crossing(first: Array, second: Array) -> Array:
+    """Return a code from 0 for each pair of labels that occurs."""
+    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+
+
+def _two_way(first: Covariance, second: Covariance, both: Covariance, kept: Array) -> Covariance:
+    """Add two covariances and take away what they share, as Cameron, Gelbach and Miller do."""
+    root = np.vstack([first.root, second.root])
+    if not len(kept) or not np.isfinite(root).all():
+        return first
+    # Where the sum is the identity, what a difference has below zero is dropped in any units.
+    units = np.maximum(np.linalg.norm(root, axis=0), 1e-300)
+    root = np.asarray(np.linalg.qr(root / units, mode="r"))
+    shared = both.root / units @ np.linalg.pinv(root, 1e-12)
+    values, vectors = np.linalg.eigh(np.eye(len(root)) - shared.T @ shared)
+    root = (vectors * np.sqrt(np.maximum(values, 0.0))).T @ root * units
+    own, *single = (np.linalg.norm(part, axis=0) for part in (root, first.root, second.root))
+    floor = np.maximum(*single)
+    short = own < _CANCELLED * floor
+    repair = Repair(*map(np.union1d, first.repair, second.repair))
+    if first.cov_type != "sandwich":
+        too_small = np.union1d(repair.too_small, kept[short])
+        return first._replace(root=root, repair=repair._replace(too_small=too_small))
+    root = np.vstack([root, np.diag(np.sqrt(np.abs(floor**2 - own**2)))[short]])
+    return first._replace(root=root, repair=repair, to_one_way=kept[short])
+
+
+def _one_way(
+    procedure: Procedure, cov_type: str, clusters: Array | None, size: float, cautious: bool
+) -> Covariance:
     problem, fit = procedure.problem, procedure.choice.fit
     design, loss = problem.design, problem.loss
     kept, eta = design.layout.kept(fit), problem.fitter.predict(fit.coef)
@@ -179,7 +222,7 @@ def _estimated_weights(problem: PenalizedProblem, fit: Solution, kept: Array) ->
     """Return the dropped columns, if the penalty's weights came from their unpenalized fit."""
     if problem.initial_source != "mle" or problem.mle is None or problem.design.layout.is_grouped:
         return None
-    if fit.firth or not (fit.lam > 0 and problem.mle.converged):
+    if fit.firth or not (fit.lam > 0 and problem.mle.converged and problem.is_continuous):
         return None
     return np.setdiff1d(problem.mle.support, kept)
 
@@ -189,7 +232,7 @@ def _adaptive_bread(
 ) -> Array:
     """Return Zhang and Lu's A, which lets the dropped columns' scores move the weights."""
     k, gamma = len(kept), 1.0 if math.isnan(fit.shape) else fit.shape
-    units, size = problem.design.units(problem.controls.standardize)[kept], np.abs(fit.coef[kept])
+    units, size = problem.units[kept], np.abs(fit.coef[kept])
     penalized, stiffness = problem.weights[kept] > 0, np.zeros(k)
     level = (fit.lam * problem.weights[kept] * gamma * units ** (1 - gamma))[penalized]
     stiffness[penalized] = level / size[penalized] ** (gamma + 1)

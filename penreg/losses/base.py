@@ -122,6 +122,11 @@ class Loss(ABC):
         return self.weights / self.total
 
     @property
+    def population(self) -> Array:
+        """Each row's share in an average over the observations, whatever their precision."""
+        return self.shares
+
+    @property
     def floor(self) -> float:
         """What the mean loss would gain if each observation had a row of its own."""
         return 0.0

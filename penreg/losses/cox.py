@@ -2,69 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from penreg._compile import Entry, entry
 from penreg._typing import Array
 from penreg.losses import cox_kernels, data
-from penreg.losses.base import Deviance, HeldOut, Loss, Units, for_kernel
-from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
+from penreg.losses.base import Deviance, HeldOut, Units, for_kernel
+from penreg.losses.cox_kernels import EVENTS, HEAD, TINY
+from penreg.losses.risk_sets import Baseline, RiskSets
 from penreg.matrices.base import Block, totals_by_label, weighted_gram
 
 _PANEL = 2_000_000  # elements of a temporary as long as the columns
-_MOST_TIES = 100_000  # beyond this many events at one time, Efron's terms are taken in runs
 _SMALL_STRATUM = 20  # subjects
-_sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
-_sum_while_at_risk = entry(cox_kernels.sum_while_at_risk)
-
-
-class Baseline(NamedTuple):
-    """Cumulative hazards at each stratum's event times, for a linear predictor of `reference`."""
-
-    strata: Array
-    times: Array
-    hazard: Array
-    reference: float
 
 
 @dataclass(eq=False, kw_only=True)
-class CoxLoss(Loss):
-    """The partial likelihood, with rows at risk on (entry, time]. `y` is the event indicator."""
-
-    time: Array
-    entry: Array | None = None
-    strata: Array | None = None
-    efron: bool = True
-    #: The share of each row whose follow-up goes on, unchanged, in another row.
-    continued: Array | None = None
-
-    shift_invariant: ClassVar[bool] = True
-
-    def _once(self, values: Array) -> Array:
-        """Count split follow-up in its last row alone."""
-        return values if self.continued is None else values * (1 - self.continued)
-
-    @property
-    def _counts(self) -> Array:
-        return np.ones(len(self.y)) if self.counts is None else self.counts
-
-    @cached_property
-    def total(self) -> float:
-        """The sum of the weights, with split follow-up counted once."""
-        return float(self._once(self.weights).sum())
-
-    @cached_property
-    def sample_size(self) -> float:
-        """The number of observations, with split follow-up counted once."""
-        return float(self._once(self._counts).sum())
-
-    @property
-    def shares(self) -> Array:
-        """Each row's share in the columns' means and variances."""
-        return self._once(self.weights) / self.total
+class CoxLoss(RiskSets):
+    """The partial likelihood, with its derivatives and residuals."""
 
     def units(self, clusters: Array | None, by_trial: bool = True) -> Units:
         """Make each small stratum one unit: the scores of a matched set are not independent."""
@@ -96,52 +51,6 @@ class CoxLoss(Loss):
     def is_independent(self, clusters: Array) -> bool:
         """Whether no cluster has more than one event, as when clusters are subjects."""
         return bool(np.bincount(clusters, self._counts * self.y).max() <= 1)
-
-    def _keys(self) -> tuple[Array, Array | None, int]:
-        """Code stratum and time as one integer that grows as time runs backwards."""
-        n = len(self.y)
-        both = self.time if self.entry is None else np.concatenate([self.time, self.entry])
-        distinct, rank = np.unique(both, return_inverse=True)
-        span = len(distinct) + 1
-        base = span - 2 + (0 if self.strata is None else self.strata * span)
-        return base - rank[:n], None if self.entry is None else base - rank[n:], span
-
-    @property
-    def _entries(self) -> tuple[Entry, ...]:
-        return cox_kernels.partial_likelihood, cox_kernels.apply_hessian
-
-    def _pack(self) -> data.LossData:
-        packed = data.pack(self.y, self.weights, self.offset, data.SCRATCH + 1)
-        packed.rows[data.WEIGHT] = self.weights / self.total
-        stop, start, span = self._keys()
-        events = self.y > 0
-        strata = np.zeros(1, int) if self.strata is None else np.unique(self.strata)
-        closers = strata * span + span - 1
-        keys, group = np.unique(np.concatenate([stop[events], closers]), return_inverse=True)
-        group = group[: -len(closers)]
-        weight = np.bincount(group, packed.rows[data.WEIGHT, events], len(keys))
-        deaths = np.maximum(np.round(np.bincount(group, self._counts[events], len(keys))), 1)
-        widths = np.minimum(deaths, _MOST_TIES if self.efron else 1).astype(np.int64)
-        firsts = np.cumsum(widths) - widths
-        heads, width = np.repeat(firsts, widths), np.repeat(widths, widths)
-
-        slots = np.zeros((cox_kernels.SLOT_ROWS, len(heads)))
-        slots[EVENTS] = np.repeat(weight, widths) / width
-        slots[FRACTION] = (np.arange(len(heads)) - heads) / width
-        if self.efron:  # a run's term is that of its middle event
-            slots[FRACTION] += np.repeat(0.5 / widths - 0.5 / deaths, widths)
-        links = np.zeros((3, max(len(stop), len(heads))), np.uint32)
-        leave = stop // span * span + span - 1 if start is None else start
-        links[ENTER, : len(stop)] = firsts[np.searchsorted(keys, stop)]
-        links[LEAVE, : len(stop)] = firsts[np.searchsorted(keys, leave)]
-        links[HEAD, : len(heads)] = heads
-
-        live = slots[EVENTS] > 0
-        alone = (slots[EVENTS] * width * (1 - slots[FRACTION]))[live]
-        packed.settings["constant"] = -slots[EVENTS, live] @ np.log(alone)
-        packed.settings["tied"] = len(heads) > len(keys)
-        packed.settings["delayed"] = start is not None
-        return packed._replace(links=links, slots=slots)
 
     @property
     def effective_nobs(self) -> float:
@@ -197,22 +106,6 @@ class CoxLoss(Loss):
             return whole.total * whole.values(etas) - part.total * part.values(etas.take(inside, 1))
 
         return HeldOut(order, totals, self.take(test, test_counts).total)
-
-    def _hold(self, eta: Array) -> tuple[Array, Array]:
-        """Hold the curvature at `eta`; return a view of the weighted risks, and sums by slot."""
-        self.evaluate(eta, keep=1)
-        risk = self.data.rows[data.RISK + 1]
-        return risk, np.maximum(self._over_risk_sets(risk), TINY)
-
-    def _over_risk_sets(self, values: Array) -> Array:
-        _sum_over_risk_sets(self.data, values, 1)
-        return self.data.slots[SUMS].copy()
-
-    def _while_at_risk(self, values: Array) -> Array:
-        out = np.empty(len(self.y))
-        self.data.slots[SUMS] = values
-        _sum_while_at_risk(self.data, out, 1)
-        return out
 
     def curvature(self, eta: Array) -> Array:
         """Return each row's share of the expected events, which bounds the Hessian's diagonal."""
@@ -277,17 +170,6 @@ class CoxLoss(Loss):
         level = np.zeros(len(self.y)) if self.offset is None else -self.offset
         return self.information(level, columns) / self.data.slots[EVENTS].sum()
 
-    @cached_property
-    def _event_heads(self) -> Array:
-        return self.data.links[ENTER, : len(self.y)][self.y > 0]
-
-    def _tie_means(self, values: Array) -> Array:
-        """Average values by slot over each event's time."""
-        if not self.data.settings["tied"][0]:
-            return values[self._event_heads]
-        heads = self.data.links[HEAD, : len(values)]
-        return np.bincount(heads, values)[self._event_heads] / np.bincount(heads)[self._event_heads]
-
     def schoenfeld(self, eta: Array, columns: Array) -> Array:
         """Return the Schoenfeld residuals, one row a column and one entry an event."""
         risk, at_risk = self._hold(eta)
@@ -296,18 +178,48 @@ class CoxLoss(Loss):
             residual -= self._tie_means(self._over_risk_sets(risk * column) / at_risk)
         return out
 
-    def _score_residuals(self, eta: Array, columns: Block) -> Iterator[Array]:
-        """Yield each column's weighted score residuals, with the sign and scale of the loss."""
+    def _score_residuals(
+        self, eta: Array, columns: Block, times: Array | None = None
+    ) -> Iterator[Array]:
+        """Yield each column's weighted score residuals, with the sign and scale of the loss.
+
+        With `times`, one value a slot, they are those of the columns times that function of time.
+        """
         risk, at_risk = self._hold(eta)
-        slots, events = self.data.slots, self.y > 0
+        slots, events, expected = self.data.slots, self.y > 0, self.data.rows[data.CURVATURE + 1]
+        sizes, factors = slots[EVENTS], np.ones(1)
+        if times is not None:
+            sizes, factors = sizes * times, times[self._event_heads]
+            expected = risk * self._while_at_risk(sizes / at_risk)
         for column in columns:
             mean = self._over_risk_sets(risk * column) / at_risk
-            score = self._while_at_risk(slots[EVENTS] / at_risk * mean)
+            score = self._while_at_risk(sizes / at_risk * mean)
             score *= -risk
-            score += column * self.data.rows[data.CURVATURE + 1]
+            score += column * expected
             mean = self._tie_means(mean) - column[events]
-            score[events] += self.data.rows[data.WEIGHT, events] * mean
+            score[events] += self.data.rows[data.WEIGHT, events] * factors * mean
             yield score
+
+    def time_trends(self, eta: Array, columns: Array, times: Array) -> tuple[Array, Array]:
+        """Return the score residuals and the information of the columns and their trends.
+
+        A trend is a column times a function of time, whose value at each event is in `times`.
+        """
+        risk, at_risk = self._hold(eta)
+        by_slot = np.zeros(len(at_risk))
+        by_slot[self._event_heads] = times
+        by_slot = by_slot[self.data.links[HEAD, : len(at_risk)]]
+        means = np.array([self._over_risk_sets(risk * column) / at_risk for column in columns])
+        parts = []
+        for power in range(3):
+            sizes = self.data.slots[EVENTS] * by_slot**power
+            expected = risk * self._while_at_risk(sizes / at_risk)
+            parts.append((columns * expected) @ columns.T - (means * sizes) @ means.T)
+        scores = [
+            *self._score_residuals(eta, columns),
+            *self._score_residuals(eta, columns, by_slot),
+        ]
+        return np.array(scores), np.block([parts[:2], parts[1:]])
 
     def score_gram(self, eta: Array, columns: Block, weights: Array) -> Array:
         """Return the weighted Gram matrix of the score residuals."""
@@ -332,41 +244,6 @@ class CoxLoss(Loss):
     def martingale(self, eta: Array) -> Array:
         """Return each row's events less its expected events."""
         return self.y - self.curvature(eta) / self.data.rows[data.WEIGHT]
-
-    def baseline(self, eta: Array) -> Baseline:
-        """Return the cumulative hazard, by the fit's own tie rule."""
-        at_risk, slots = self._hold(eta)[1], self.data.slots
-        reference = float(np.median(self.with_offset(eta)))
-        rescale = np.exp(np.minimum(reference - slots[LEVEL], 300.0))
-        steps = np.bincount(
-            self.data.links[HEAD, : len(at_risk)], slots[EVENTS] / at_risk * rescale
-        )
-        heads, first = np.unique(self._event_heads, return_index=True)
-        rows = np.flatnonzero(self.y)[first]
-        strata = np.zeros(len(rows), int) if self.strata is None else self.strata[rows]
-        order = np.lexsort((self.time[rows], strata))
-        pieces = np.split(steps[heads[order]], np.flatnonzero(np.diff(strata[order])) + 1)
-        hazard = np.concatenate([np.cumsum(piece) for piece in pieces])
-        return Baseline(strata[order], self.time[rows[order]], hazard, reference)
-
-    def concordance(self, eta: Array) -> float:
-        """Return Harrell's C within strata; tied predictions count half."""
-        n, links = len(eta), self.data.links
-        levels, rank = np.unique(self.with_offset(eta), return_inverse=True)
-        enter, leave = links[ENTER, :n], links[LEAVE, :n]
-        live, events = enter < leave, self.y > 0
-        # At one time: rows leave, censored rows enter, events are compared, and then they enter.
-        stages = (leave, live), (enter, live & ~events), (enter, events), (enter, live & events)
-        steps = np.concatenate(
-            [
-                ((4 * slot[rows].astype(np.int64) + action) << 32) + np.flatnonzero(rows)
-                for action, (slot, rows) in enumerate(stages)
-            ]
-        )
-        steps.sort()
-        tree = np.zeros(len(levels) + 1)
-        agreed, pairs = cox_kernels.count_pairs(steps, rank, for_kernel(self.weights), tree)
-        return agreed / pairs if pairs > 1e-9 * self.weights.min() ** 2 else np.nan
 
     def simulate(self, eta: Array, dispersion: float, rng: np.random.Generator) -> Self:
         """Draw event times from the fitted hazard, and censor them as the data were.

@@ -12,7 +12,7 @@ slot has its own, and running sums are rescaled from one slot to the next.
 
 import math
 
-from penreg._compile import entry, loop_kernel, strict_kernel
+from penreg._compile import entry, kernel, loop_kernel, strict_kernel
 from penreg._typing import Array
 from penreg.losses.data import CURVATURE, OFFSET, RESPONSE, RISK, SCRATCH, WEIGHT, LossData
 from penreg.losses.elementary import exp, log
@@ -198,27 +198,44 @@ def apply_hessian(loss: LossData, columns: Array, out: Array) -> None:
             out[j, i] = expected[i] * columns[j, i] - risk[i] * scratch[i]
 
 
+@kernel
+def _below(tree: Array, rank: int) -> float:
+    """Return the weight of the lower ranks in a Fenwick tree, and half that of this one."""
+    total = 0.0
+    for node in (rank, rank + 1):
+        while node > 0:
+            total += 0.5 * tree[node]
+            node -= node & -node
+    return total
+
+
+@kernel
+def _put(tree: Array, rank: int, weight: float) -> None:
+    node = rank + 1
+    while node < len(tree):
+        tree[node] += weight
+        node += node & -node
+
+
 @entry
-def count_pairs(steps: Array, ranks: Array, weights: Array, tree: Array) -> tuple[float, float]:
-    """Return the weight of concordant pairs and of all pairs, through a Fenwick tree of ranks.
+def count_pairs(steps: Array, ranks: Array, weights: Array, trees: Array, own: Array) -> None:
+    """Add up in `own` the weight of each row's concordant partners, and of all its partners.
 
     A step holds a row in its low 32 bits, and an action in the next two. Action 0 takes the row
-    from the risk set, 2 compares an event with that set, and the others add the row.
+    from the risk set, 2 compares an event with that set, and the others add the row. The trees
+    hold the risk set and the events so far.
     """
-    agreed = pairs = at_risk = 0.0
+    at_risk = died = 0.0
     for step in steps:
         i, action = step & 0xFFFFFFFF, (step >> 32) & 3
         if action == 2:
-            pairs += weights[i] * at_risk
-            for node in (ranks[i], ranks[i] + 1):  # lower ranks twice, its own rank once
-                while node > 0:
-                    agreed += 0.5 * weights[i] * tree[node]
-                    node -= node & -node
+            own[0, i] += _below(trees[0], ranks[i])
+            own[1, i] += at_risk
+            died += weights[i]
+            _put(trees[1], ranks[i], weights[i])
         else:
-            change = weights[i] if action else -weights[i]
-            at_risk += change
-            node = ranks[i] + 1
-            while node < len(tree):
-                tree[node] += change
-                node += node & -node
-    return agreed, pairs
+            sign = 1.0 if action else -1.0
+            own[0, i] -= sign * (died - _below(trees[1], ranks[i]))
+            own[1, i] -= sign * died
+            at_risk += sign * weights[i]
+            _put(trees[0], ranks[i], sign * weights[i])

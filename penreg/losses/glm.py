@@ -116,6 +116,12 @@ class GLMLoss(Loss):
         """The weight of one observation of each row, such as its trials."""
         return self.weights if self.multiplicity is None else self.weights / self.multiplicity
 
+    @property
+    def population(self) -> Array:
+        """Each row's share of the observations, or of the trials."""
+        sizes = self.weights if self.family == "binomial" else self.weights / self.precision
+        return sizes / sizes.sum()
+
     @cached_property
     def counts_trials(self) -> bool:
         """Whether rows are groups of independent trials."""

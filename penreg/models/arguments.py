@@ -11,8 +11,9 @@ from penreg._messages import choose, listing
 from penreg._options import argument_for, flag, number, whole, workers
 from penreg._typing import Array
 from penreg.design import Design
+from penreg.design.rows import cluster_ways
 from penreg.fitting.options import FitOptions
-from penreg.inference.sandwich import COV_TYPES
+from penreg.inference.sandwich import COV_TYPES, crossing
 from penreg.losses.base import Loss
 from penreg.penalties import AdaptiveLasso, Dantzig, Garrote, Penalty
 from penreg.results.data import ModelData
@@ -32,10 +33,25 @@ def read_options(data: ModelData[Any], **given: Any) -> FitOptions:
         read_lams(get("lam")),
         read_scale(get("scale")),
     )
-    cov_type, clusters = read_covariance(design, get("cov_type", "sandwich"), get("cov_kwds"))
+    cov_type, ways = read_covariance(design, get("cov_type", "sandwich"), get("cov_kwds"))
+    clusters, crossed = [*ways, None, None][:2]
     screen, use_t = read_screen(get("screen")), flag("use_t", get("use_t", False))
     shared = (penalty, rule, weights, lams, groups, screen, scale, controls)
-    return FitOptions(*shared, cov_type=cov_type, clusters=clusters, use_t=use_t)
+    if hierarchy := flag("hierarchy", get("hierarchy", False)):
+        check_hierarchy(design, penalty, controls.method)
+    errors: dict[str, Any] = {"cov_type": cov_type, "clusters": clusters, "crossed": crossed}
+    return FitOptions(*shared, **errors, use_t=use_t, hierarchy=hierarchy)
+
+
+def check_hierarchy(design: Design, penalty: Penalty, method: str) -> None:
+    """Refuse a hierarchy that is not known, or that the solver cannot keep."""
+    if design.formula is None:
+        raise ValueError("hierarchy=True reads the margins from a formula. Use from_formula().")
+    if isinstance(penalty, Dantzig) or method != "shooting":
+        raise ValueError(
+            'hierarchy=True needs the default method, and another penalty than "dantzig". Leave '
+            'method out, and use "lasso" or "tlp".'
+        )
 
 
 def sampling_weights(design: Design, sizes: Array | None = None) -> Array | None:
@@ -177,10 +193,11 @@ def check_penalty(penalty: Penalty, loss: Loss, p: int, grouped: bool, method: s
         )
 
 
-def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> tuple[str, Array | None]:
-    """Return the kind of covariance, and the clusters."""
+def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> tuple[str, list[Array]]:
+    """Return the kind of covariance, and up to two sets of clusters, the coarser first."""
     cov_type, options = choose("cov_type", cov_type, COV_TYPES), dict(cov_kwds or {})
-    groups, clusters = options.pop("groups", None), design.rows.get("cluster")
+    groups = options.pop("groups", None)
+    ways = [design.rows[name] for name in ("cluster", "cluster2") if name in design.rows]
     if options:
         raise ValueError(f'cov_kwds takes only "groups", but has {listing(options)}.')
     if groups is not None:
@@ -188,23 +205,22 @@ def read_covariance(design: Design, cov_type: Any, cov_kwds: Any) -> tuple[str, 
             raise ValueError(
                 f'cov_kwds has groups, which need cov_type="cluster", not "{cov_type}".'
             )
-        clusters = design.align("groups", groups)
-    if clusters is None:
-        if cov_type == "cluster":
-            raise ValueError(
-                'cov_type="cluster" needs labels: pass cov_kwds={"groups": ...}, or cluster= to '
-                "the model."
-            )
-        return cov_type, None
-    if cov_type == "HC3":
+        ways = [design.align("groups", part) for part in cluster_ways(groups)]
+    if not ways and cov_type == "cluster":
+        raise ValueError(
+            'cov_type="cluster" needs labels: pass cov_kwds={"groups": ...}, or cluster= to '
+            "the model."
+        )
+    if ways and cov_type == "HC3":
         raise ValueError(
             'HC3 corrects single rows, but there are clusters. Use cov_type="sandwich".'
         )
-    distinct, clusters = np.unique(clusters, return_inverse=True)
-    if len(distinct) < 2:
+    ways = sorted((np.unique(way, return_inverse=True)[1] for way in ways), key=np.max)
+    if ways and not ways[0].any():
         given = ["cluster"] * ("cluster" in design.rows) + ["cov_kwds"] * (groups is not None)
         given += ["cov_type"] * (cov_type == "cluster")
         raise ValueError(
             f"All rows are in one cluster. Give at least two, or leave {' and '.join(given)} out."
         )
-    return cov_type, clusters
+    nested = len(ways) == 2 and crossing(*ways).max() == ways[1].max()
+    return cov_type, ways[:1] if nested else ways

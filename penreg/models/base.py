@@ -158,6 +158,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         n_jobs: int | None = None,
         progress: bool | None = None,
         use_t: bool = False,
+        hierarchy: bool = False,
     ) -> R:
         """Fit the model under a penalty, and tune it.
 
@@ -203,6 +204,8 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
             Whether to show a bar. By default, at a terminal after 2 seconds.
         use_t : bool
             Use Student's t in place of the normal distribution, for tests and intervals.
+        hierarchy : bool
+            Allow no interaction without its margins, and no power without the lower ones.
 
         Returns
         -------
@@ -231,6 +234,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         n_jobs: int | None = None,
         progress: bool | None = None,
         use_t: bool = False,
+        hierarchy: bool = False,
     ) -> Path[R]:
         """Fit the model along a grid of `lam`, and choose nothing.
 
@@ -278,6 +282,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         n_jobs: int | None = None,
         progress: bool | None = None,
         use_t: bool = False,
+        hierarchy: bool = False,
     ) -> R:
         """Search among subsets of the columns, and fit the chosen one without a penalty.
 

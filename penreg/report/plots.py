@@ -14,7 +14,7 @@ from penreg.report.record import ColumnNames, FitRecord, PathRecord
 
 _MOST_NAMES = 12  # at the ends of a path's lines, unless more are selected
 _MOST_ROWS = 40
-_MOST_CURVES = 10  # in a legend
+MOST_CURVES = 10  # in a legend
 
 
 def coefficient_path(trace: PathRecord, labels: ColumnNames, ax: Any, shape: float | None) -> Any:
@@ -245,19 +245,30 @@ def selection_frequency(record: FitRecord, frequency: Array, reps: int, ax: Any)
     return ax
 
 
-def survival(curves: pd.DataFrame, time_name: str, ax: Any, steps: bool) -> Any:
+def survival(
+    curves: pd.DataFrame, bands: Array | None, time_name: str, ax: Any, steps: bool
+) -> Any:
     """Draw one curve a column. With `steps`, the rows are all the times at which curves fall."""
-    ax, curves = drawing.axes(ax), curves.sort_index()
-    times, values = curves.index.to_numpy(float), curves.to_numpy()
+    ax, order = drawing.axes(ax), curves.index.argsort()
+    times = curves.index.to_numpy(float)[order]
+    layers = np.array([curves.to_numpy(), *(() if bands is None else bands)])[:, order]
     if steps:
-        times, values = np.append(0.0, times), np.vstack([1 + 0 * values[:1], values])
-    few = curves.shape[1] <= _MOST_CURVES
+        times, layers = np.append(0.0, times), np.hstack([1 + 0 * layers[:, :1], layers])
+    few = curves.shape[1] <= MOST_CURVES
     look: dict[str, Any] = {"lw": 1.4} if few else {"lw": 0.6, "color": "C0", "alpha": 0.3}
     if steps:
         look["drawstyle"] = "steps-post"
     elif len(times) <= 20:
         look |= {"marker": "o", "ms": 3}
-    lines = ax.plot(times, values, **look)
+    lines = ax.plot(times, layers[0], **look)
+    for place, line in enumerate(() if bands is None else lines):
+        shade = {
+            "color": line.get_color(),
+            "alpha": 0.15,
+            "lw": 0,
+            "step": "post" if steps else None,
+        }
+        ax.fill_between(times, *layers[1:, :, place], **shade)
     if few and len(lines) > 1:
         drawing.legend(ax, lines, list(curves.columns), loc="best")
     ax.set(xlabel=drawing.literal(time_name), ylabel="Survival probability", ylim=(0, 1.02))

@@ -12,6 +12,7 @@ import pandas as pd
 from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import Design, Encoder
+from penreg.losses.base import Loss
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution
 from penreg.tuning.criteria import deviances
@@ -103,8 +104,8 @@ class FitRecord:
     #: The largest KKT residual, over `lam_max` of the plain lasso.
     kkt: float
 
-    #: Those of `facts_of`; firth, separated and overdispersed, each there only if True; and
-    #: frail, the columns that few units bear on.
+    #: Those of `facts_of`; firth, separated and overdispersed, each there only if True;
+    #: frail, the columns that few units bear on; and null, the `null_facts` once they are used.
     facts: dict[str, Any] = field(default_factory=dict)
     #: Whole sentences for the foot of the summary.
     notes: list[str] = field(default_factory=list)
@@ -147,6 +148,10 @@ class FitRecord:
         """Return the log-likelihood, or what takes its place."""
         return -0.5 * float(deviances(problem, fit.loss))
 
+    def null_facts(self, loss: Loss, eta: Array, design: Design) -> dict[str, float]:
+        """Return the log-likelihood at the null model's `eta`, and the n of a pseudo R-squared."""
+        return {"llf": -0.5 * float(loss.deviance(None)(loss.value(eta))), "nobs": loss.sample_size}
+
     @cached_property
     def errors(self) -> Array:
         """Every column's standard error; NaN for a dropped one."""
@@ -172,6 +177,12 @@ class FitRecord:
                 "Leave it out."
             )
         return self.prefers_ratios if exp is None else bool(exp)
+
+    def with_ratios(self, table: dict[str, Any], exp: bool | None) -> dict[str, Any]:
+        """Add the exponentials of a table's coefficients and intervals, if `exp` asks for them."""
+        names = ("coef", "ci_lower", "ci_upper") * self.shows_ratios(exp)
+        with np.errstate(over="ignore"):
+            return table | {f"exp_{name}": np.exp(table[name]) for name in names}
 
     def describe(self) -> tuple[Pairs, Pairs, list[str]]:
         """Return a summary's rows on the model and on its quality, and notes on the response."""

@@ -303,6 +303,11 @@ def about_errors(
             f"The sandwich has too little to go on for {_named(repair.to_model, names)}, so their "
             "errors were raised to what the model's own variance implies."
         )
+    if len(errors.to_one_way):
+        yield Remark(
+            f"The two-way errors of {_named(errors.to_one_way, names)} nearly cancelled, so they "
+            "were raised to the larger of their one-way errors."
+        )
     if clusters is not None and clusters.max() < len(kept):
         yield Remark(
             f"{clusters.max() + 1} clusters cannot support the errors of {len(kept)} coefficients, "

@@ -77,6 +77,9 @@ def of_bootstrap(
             f"{len(others)} dropped ones that were selected most often. summary_frame() has all "
             f"{len(frequency):,}."
         )
+    ratio = [str(record.ratio_name)] * ("exp_coef" in table)
+    ends = ["exp_coef", "exp_ci_lower", "exp_ci_upper"] if ratio else ["ci_lower", "ci_upper"]
+    table = table[["coef", "std_err", "boot_std_err", *ends, "selection_frequency"]]
     names, values = record.labels.names, table.to_numpy()[shown].tolist()
     rows = [
         [names[j], number(coef), number(error) if kept else "", *map(number, rest), _share(share)]
@@ -84,7 +87,8 @@ def of_bootstrap(
             shown, np.isin(shown, record.kept), values, strict=True
         )
     ]
-    header = ["coef", "std err", "boot err", *_interval(alpha), "selected"]
+    header = ["coef", "std err", "boot err", *ratio, *_interval(alpha), "selected"]
+    notes += [f"The intervals are those of the {name}, exp(coef)." for name in ratio]
     title = f"Bootstrap of a penalized {record.title}"
     head = FactTable(title, _model(record) + _method(record), run + _rows(record))
     notes += remarks
@@ -135,6 +139,29 @@ def of_debiased(
     rows = list(zip(part.index, *cells, strict=True))
     head = FactTable(f"Debiased {record.title}", left, right)
     return Summary([head, NumberTable([name for name, *_ in layout], rows)], notes)
+
+
+def of_effects(
+    record: FitRecord,
+    table: pd.DataFrame,
+    at: str,
+    df: float | None,
+    alpha: float,
+    notes: list[str],
+) -> Summary:
+    """Return the summary of a `table` of marginal effects."""
+    rows = [
+        [str(name), number(effect), number(error), _z(z), _p(p), *map(number, ends)]
+        for name, (effect, error, z, p, *ends) in zip(table.index, table.to_numpy(), strict=True)
+    ]
+    test, scale = "z" if df is None else "t", "log hazard" if record.prefers_ratios else "mean"
+    header = ["effect", "std err", test, f"P>|{test}|", *_interval(alpha)]
+    where = "averaged over the rows" if at == "overall" else f"at the {at}"
+    left = [*_model(record), ("Effects on", f"the {scale}"), ("Taken", where)]
+    notes = [*notes, "A number has its derivative, and a level its contrast with the first."]
+    notes += [*record.describe()[2], *[_SELECTION] * involves_selection(record)]
+    head = FactTable("Marginal effects", left, [*_rows(record), ("Covariance", record.cov_type)])
+    return Summary([head, NumberTable(header, rows)], notes)
 
 
 def strongest(record: FitRecord, columns: Array, most: int, few: int) -> Array:
@@ -205,6 +232,7 @@ def _rows(record: FitRecord) -> Pairs:
         ("Events", record.facts.get("n_events")),
         ("Strata", record.facts["n_strata"] if record.facts.get("n_strata", 1) > 1 else 0),
         ("Clusters", record.n_clusters),
+        ("Clusters, second way", record.facts.get("n_crossed")),
     ]
     candidates = len(record.params) - (record.labels.intercept is not None)
     return [

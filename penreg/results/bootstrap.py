@@ -179,12 +179,13 @@ class Bootstrap(Storable, stored_as="bootstrap"):
         return 2 * special.ndtri((below + 0.5) / ((~np.isnan(draws)).sum(axis=0) + 1))
 
     def summary_frame(
-        self, alpha: float = 0.05, method: IntervalMethod = "percentile"
+        self, alpha: float = 0.05, method: IntervalMethod = "percentile", *, exp: bool = False
     ) -> pd.DataFrame:
         """Return the table of all columns.
 
         Its columns are ``coef``, ``std_err`` (the fit's own), ``boot_std_err``, ``ci_lower``
-        and ``ci_upper`` (those of `conf_int`) and ``selection_frequency``.
+        and ``ci_upper`` (those of `conf_int`) and ``selection_frequency``; with `exp`, also
+        ``exp_coef``, ``exp_ci_lower`` and ``exp_ci_upper``.
         """
         lower, upper = np.asarray(self.conf_int(method, alpha)).T
         table = {
@@ -195,10 +196,12 @@ class Bootstrap(Storable, stored_as="bootstrap"):
             "ci_upper": upper,
             "selection_frequency": self._frequency,
         }
-        return pd.DataFrame(table, self._record.labels.names)
+        return pd.DataFrame(self._record.with_ratios(table, exp), self._record.labels.names)
 
-    def summary(self, alpha: float = 0.05, method: IntervalMethod = "percentile") -> Summary:
-        """Summarize in 80 columns, with the intervals of `conf_int`.
+    def summary(
+        self, alpha: float = 0.05, method: IntervalMethod = "percentile", *, exp: bool = False
+    ) -> Summary:
+        """Summarize in 80 columns, with the intervals of `conf_int`; with `exp`, as ratios.
 
         Returns
         -------
@@ -224,7 +227,8 @@ class Bootstrap(Storable, stored_as="bootstrap"):
             )
         run = [("Resampling", self.kind), ("Replicates", f"{self.reps:,}")]
         run += [("Failed", f"{self.n_failed:,}"), ("Tuning", "repeated" if self.retune else "held")]
-        return summary.of_bootstrap(record, self.summary_frame(alpha, method), alpha, run, notes)
+        table = self.summary_frame(alpha, method, exp=exp)
+        return summary.of_bootstrap(record, table, alpha, run, notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw how often each column was selected, on `ax` if given, and return the axes."""

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from penreg._options import flag
 from penreg._typing import Array
 from penreg.report import summary
 from penreg.report.markup import count, number, statistic
@@ -35,12 +36,17 @@ class ComparedFit(NamedTuple):
     label: str
     record: FitRecord
     boot_errors: Array | None
+    #: The ends of each column's 95% interval, if ratios are shown.
+    bounds: Array | None = None
 
     def numbers(self) -> pd.DataFrame:
         """Return a row for each of the fit's columns."""
         table = {"coef": self.record.params, "std_err": self.record.errors}
         if self.boot_errors is not None:
             table["boot_std_err"] = self.boot_errors
+        if self.bounds is not None:
+            table |= {"ci_lower": self.bounds[:, 0], "ci_upper": self.bounds[:, 1]}
+            table = self.record.with_ratios(table, True)
         return pd.DataFrame(table, self.record.labels.names)
 
 
@@ -56,7 +62,7 @@ class Comparison(Storable, Summary, stored_as="comparison"):
         self._entries, self._dropped, self._given_notes = list(entries), dropped, notes
         names, left_out = self._shown()
         blocks = [_cells(entry, names) for entry in entries]
-        header = [_HEADERS[key] for block in blocks for key in block]
+        header = [_HEADERS.get(key, key) for block in blocks for key in block]
         columns = [column for block in blocks for column in block.values()]
         foot = [["Selection", *(entry.record.selector for entry in entries)]]
         if any(entry.record.tuned_by for entry in entries):
@@ -83,7 +89,7 @@ class Comparison(Storable, Summary, stored_as="comparison"):
             return names, []
         wanted: set[str] = set()
         cut = False
-        for _, record, _ in self._entries:
+        for _, record, *_ in self._entries:
             top = summary.strongest(record, record.kept, summary.MOST_ROWS, summary.FEW_ROWS)
             wanted.update(record.labels.names[j] for j in top)
             cut |= len(top) < len(record.kept)
@@ -113,7 +119,8 @@ class Comparison(Storable, Summary, stored_as="comparison"):
         Returns
         -------
         DataFrame
-            Each fit's label stands over ``coef``, ``std_err`` and any ``boot_std_err``.
+            Each fit's label stands over ``coef``, ``std_err`` and any ``boot_std_err``; with
+            `exp`, also over the intervals and their exponentials.
             A coefficient is 0 if the fit dropped it, and NaN if its model lacks it. The
             last rows, from ``Chosen lam`` to ``BIC``, have their values under ``coef``.
         """
@@ -129,15 +136,20 @@ class Comparison(Storable, Summary, stored_as="comparison"):
 
     def _pack(self, remove_data: bool) -> State:
         fits = [
-            {"label": label, "record": keys.pack_record(record), "boot_errors": errors}
-            for label, record, errors in self._entries
+            {
+                "label": label,
+                "record": keys.pack_record(record),
+                "boot_errors": errors,
+                "bounds": bounds,
+            }
+            for label, record, errors, bounds in self._entries
         ]
         return {"fits": fits, "dropped": self._dropped, "notes": self._given_notes}
 
     @classmethod
     def _unpack(cls, state: State) -> Self:
         fits = [
-            ComparedFit(f["label"], keys.unpack_record(f["record"]), f["boot_errors"])
+            ComparedFit(f["label"], keys.unpack_record(f["record"]), f["boot_errors"], f["bounds"])
             for f in state["fits"]
         ]
         return cls(fits, state["dropped"], state["notes"])
@@ -149,6 +161,18 @@ def _cells(entry: ComparedFit, names: list[str]) -> dict[str, list[str]]:
     rows, cells = numbers.index.get_indexer(names), {}
     kept = np.isin(rows, entry.record.kept)
     present = kept if "debiased" in entry.record.facts else rows >= 0
+    if entry.bounds is not None:
+        ratios = numbers[["exp_coef", "exp_ci_lower", "exp_ci_upper"]].to_numpy()[rows].tolist()
+        texts = [[number(value, 3) for value in row] for row in ratios]
+        bounded = kept if entry.boot_errors is None else present
+        return {
+            str(entry.record.ratio_name): [
+                t[0] * k for t, k in zip(texts, present.tolist(), strict=True)
+            ],
+            "(95% interval)": [
+                f"({t[1]}, {t[2]})" * k for t, k in zip(texts, bounded.tolist(), strict=True)
+            ],
+        }
     for key in numbers:
         form, known = "{}" if key == "coef" else "({})", kept if key == "std_err" else present
         values = numbers[key].to_numpy()[rows].tolist()
@@ -159,7 +183,10 @@ def _cells(entry: ComparedFit, names: list[str]) -> dict[str, list[str]]:
 
 
 def compare(
-    fits: Mapping[Any, Results | Bootstrap | Debiased], *, dropped: bool | None = None
+    fits: Mapping[Any, Results | Bootstrap | Debiased],
+    *,
+    dropped: bool | None = None,
+    exp: bool = False,
 ) -> Comparison:
     """Set fits side by side: coefficients with their errors, then tuning, size and fit.
 
@@ -170,6 +197,8 @@ def compare(
         `Debiased` gives its tested columns. Columns are lined up by name.
     dropped : bool, optional
         Whether a column that no fit keeps gets a row. By default, up to 30 columns.
+    exp : bool
+        Show odds, rate or hazard ratios, with each object's own 95% intervals.
 
     Returns
     -------
@@ -199,20 +228,26 @@ def compare(
                 "fit_subset(), Path.select(), debias() and bootstrap() return."
             )
         errors = np.asarray(fit.bse) if isinstance(fit, Bootstrap) else None
-        entries.append(ComparedFit(str(label), fit._record, errors))
+        bounds = None
+        if fit._record.shows_ratios(flag("exp", exp)):
+            bounds = np.full((len(fit._record.params), 2), math.nan)
+            bounds[fit._record.kept if isinstance(fit, Debiased) else slice(None)] = fit.conf_int()
+        entries.append(ComparedFit(str(label), fit._record, errors, bounds))
     return Comparison(entries, dropped, _notes(entries, list(fits.values())))
 
 
 def _notes(entries: list[ComparedFit], fits: list[Any]) -> list[str]:
     records, notes = [entry.record for entry in entries], []
     if len({(r.response_name, r.model_name) for r in records}) > 1:
-        models = "; ".join(f"{label}: {r.response_name}, {r.model_name}" for label, r, _ in entries)
+        models = "; ".join(
+            f"{label}: {r.response_name}, {r.model_name}" for label, r, *_ in entries
+        )
         notes.append(f"The responses or likelihoods differ ({models}), so BIC may not compare.")
     elif len({record.facts.get("scale") for record in records}) > 1:
         notes.append("The robust scales differ, so log-likelihoods and BIC may not compare.")
     if _rows_differ(records, fits):
         notes.append("The fits use different rows, so log-likelihoods and BIC do not compare.")
-    if failed := [label for label, record, _ in entries if not record.converged]:
+    if failed := [label for label, record, *_ in entries if not record.converged]:
         notes.append(f"Not converged: {', '.join(failed)}. See the fit's own summary.")
     for entry, fit in zip(entries, fits, strict=True):
         if isinstance(fit, Bootstrap) and fit.n_failed:
@@ -220,11 +255,14 @@ def _notes(entries: list[ComparedFit], fits: list[Any]) -> list[str]:
         if isinstance(fit, Bootstrap) and not fit.retune:
             notes.append(f"{entry.label}: the bootstrap did not repeat the tuning.")
     kinds = ", ".join(dict.fromkeys(record.cov_type for record in records))
-    legend = f"0 marks a dropped column. std err ({kinds}) takes the selected model as given"
+    zero, what, boot = "0", "std err", "boot err is from the bootstrap"
+    if entries[0].bounds is not None:
+        zero, what, boot = "1", "A fit's interval", "a bootstrap's has its percentiles"
+    legend = f"{zero} marks a dropped column. {what} ({kinds}) takes the selected model as given"
     if any(isinstance(fit, Debiased) for fit in fits):
         return [*notes, f"{legend}, except for a debiased fit. Its untested columns are blank."]
     if boots := dict.fromkeys(fit.kind for fit in fits if isinstance(fit, Bootstrap)):
-        return [*notes, f"{legend}; boot err is from the bootstrap ({', '.join(boots)})."]
+        return [*notes, f"{legend}; {boot} ({', '.join(boots)})."]
     return [*notes, f"{legend}; pass a fit's debias() for errors that allow for the selection."]
 
 

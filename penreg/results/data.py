@@ -14,13 +14,14 @@ from statsmodels.base.model import LikelihoodModel
 from penreg._limits import SizeError
 from penreg._typing import Array, Exog
 from penreg.design import Design
+from penreg.design.margins import margins
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run
 from penreg.inference.sandwich import MODEL_BASED, Covariance, covariance, dispersion_of
 from penreg.losses.base import Loss
 from penreg.matrices.base import COPIED
 from penreg.matrices.view import checksum
-from penreg.report import remarks
+from penreg.report import about_data, remarks
 from penreg.report.record import ColumnNames, FitRecord
 from penreg.solvers.compiled.state import CONVERGED
 from penreg.solvers.standardized import Sample
@@ -80,9 +81,10 @@ class ModelData(Generic[R]):
         """Return the arrays, with a loss of their own."""
         design, exog = self.design, self.exog if checked else self.design.exog
         sample = Sample(exog, design.intercept, self.loss.take(None), options.clusters)
-        if options.search in (None, "best") or options.groups is None:
+        if not options.hierarchy and (options.search in (None, "best") or options.groups is None):
             return sample
-        return replace(sample, terms=list(design.terms.values()), margins=design.margins)
+        parts, pairs = margins(design, powers=options.hierarchy)
+        return replace(sample, terms=parts, margins=pairs)
 
     def fit(self, options: FitOptions, checked: bool = True) -> R:
         """Fit, and return the results."""
@@ -121,12 +123,17 @@ class ModelData(Generic[R]):
         with contextlib.suppress(SizeError):
             size = effective_size(problem, fit, whole_penalty=False)
         found = [
+            *about_data.about_gaps(design),
             *remarks.about_problem(problem, names, options.weights),
             *remarks.about_choice(choice, procedure.pilot, names),
         ]
+        if fit.lam != 0 or options.refit:
+            found += about_data.about_terms(design, kept, options.hierarchy)
         facts = kind.facts_of(problem, fit, design, self.settings)
         flags = {"firth": fit.firth, "separated": len(fit.separated) and fit.status == CONVERGED}
         facts |= {name: True for name, holds in flags.items() if holds}
+        if clusters is not None and options.crossed is not None:
+            facts["n_crossed"] = int(options.crossed.max()) + 1
         llf = kind.loglike(problem, fit, size)
         fit_term = float(deviances(problem, fit.loss)) if problem.loss.keeps_constants else -2 * llf
         shape_name, selector = problem.penalty.shape_name, problem.describe() if fit.lam else "none"

@@ -194,10 +194,7 @@ class Debiased(Storable, stored_as="debiased"):
         }
         bounds = self.conf_int(alpha, adjust)
         table |= {"q_value": self.qvalues, "ci_lower": bounds[0], "ci_upper": bounds[1]}
-        if self._record.shows_ratios(exp):
-            with np.errstate(over="ignore"):
-                table |= {f"exp_{k}": np.exp(table[k]) for k in ("coef", "ci_lower", "ci_upper")}
-        return pd.DataFrame(table)
+        return pd.DataFrame(self._record.with_ratios(table, exp))
 
     def summary(
         self, exp: bool | None = None, alpha: float = 0.05, adjust: Adjust = None

@@ -129,10 +129,7 @@ class Estimates:
             "ci_upper": upper,
             "selected": np.isin(np.arange(len(lower)), record.kept),
         }
-        if record.shows_ratios(exp):
-            with np.errstate(over="ignore"):
-                table |= {f"exp_{k}": np.exp(table[k]) for k in ("coef", "ci_lower", "ci_upper")}
-        return pd.DataFrame(table, record.labels.names)
+        return pd.DataFrame(record.with_ratios(table, exp), record.labels.names)
 
     def cov_params(
         self, r_matrix: ArrayLike | None = None, column: Sequence[int | str] | None = None

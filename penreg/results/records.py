@@ -1,10 +1,13 @@
 """What each kind of fit records, and how a summary words it."""
 
+from itertools import chain
 from typing import Any, cast
 
 import numpy as np
 
+from penreg._typing import Array
 from penreg.design import Design
+from penreg.losses.base import Loss
 from penreg.losses.cox import CoxLoss
 from penreg.losses.glm import GLMLoss
 from penreg.losses.robust import RobustLoss
@@ -54,6 +57,21 @@ class GLMRecord(FitRecord):
         eta = problem.fitter.predict(fit.coef)
         return dispersed_loglike(glm, eta, problem.scale or glm.dispersion(eta, size))
 
+    def null_facts(self, loss: Loss, eta: Array, design: Design) -> Facts:
+        """Add the null deviance, and for least squares the share of it that the fit explains."""
+        glm, fitted = cast(GLMLoss, loss), self.facts["deviance"]
+        deviance = 2 * glm.total * glm.value(eta)
+        scale = 1.0 if glm.family == "binomial" else self.dispersion
+        facts = {"deviance": deviance, "nobs": glm.nobs}
+        if glm.has_dispersion:
+            facts["llf"] = dispersed_loglike(glm, eta, scale)
+        else:
+            facts["llf"] = self.llf - (deviance - fitted) / (2 * scale)
+        if glm.is_quadratic:
+            total = deviance if _spans_constant(design) else 2 * glm.total * glm.value(0 * eta)
+            facts["rsquared"] = 1 - fitted / total
+        return facts
+
     @property
     def model_name(self) -> str:
         """The family."""
@@ -82,6 +100,14 @@ class GLMRecord(FitRecord):
         return [*model, ("Link", facts["link"])], quality, [" ".join(said)] * bool(said)
 
 
+def _spans_constant(design: Design) -> bool:
+    """Whether there is an intercept, or a term whose columns add up to one."""
+    terms = (list(columns) for columns in design.terms.values() if len(columns) > 1)
+    sums = (design.exog[:, columns].sum(axis=1) for columns in terms)
+    every = chain(sums, [design.exog.sum(axis=1)])
+    return design.intercept is not None or any(np.allclose(total, 1) for total in every)
+
+
 class CoxRecord(FitRecord):
     """A Cox fit."""
 
@@ -99,11 +125,17 @@ class CoxRecord(FitRecord):
         for j in kept:
             eta += fit.coef[j] * scaled.matrix.block(np.array([j]))[0]
         baseline = cox.baseline(eta)
+        clusters = scaled.sample.clusters
+        concordance, error = cox.concordance(
+            eta, clusters if clusters is None else scaled.in_own_order(clusters)
+        )
         return {
             "ties": settings["ties"],
+            "event": design.success,
             "n_events": round(cox.effective_nobs),
             "n_strata": max(len(design.strata_labels), 1),
-            "concordance": float(cox.concordance(eta)),
+            "concordance": concordance,
+            "concordance_se": error,
             "baseline_strata": baseline.strata,
             "baseline_times": baseline.times,
             "baseline_hazard": baseline.hazard,
@@ -133,9 +165,17 @@ class CoxRecord(FitRecord):
         return f"Cox, {self.facts['ties'].capitalize()} ties"
 
     def describe(self) -> tuple[Pairs, Pairs, list[str]]:
-        """Return the rule for ties, and the concordance."""
-        quality = [("Concordance", statistic(self.facts["concordance"]))]
-        return [("Ties", self.facts["ties"].capitalize())], quality, []
+        """Return the rule for ties, the concordance, and what makes an event."""
+        facts = self.facts
+        quality = [("Concordance", statistic(facts["concordance"]))]
+        if "concordance_se" in facts:
+            quality.append(("Concordance std err", statistic(facts["concordance_se"])))
+        said = (
+            [f"The event is {facts['event']}; other rows are censored."]
+            if facts.get("event")
+            else []
+        )
+        return [("Ties", facts["ties"].capitalize())], quality, said
 
 
 class RLMRecord(FitRecord):

@@ -35,6 +35,18 @@ class GLMResults(Results, kind="glm"):
         return self._record.facts["deviance"]
 
     @property
+    def null_deviance(self) -> float:
+        """The deviance of an intercept and any offset."""
+        return self._null["deviance"]
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the squares that a Gaussian fit explains: uncentred without a constant."""
+        if "rsquared" not in self._null:
+            raise AttributeError("rsquared is for least squares. Use pseudo_rsquared().")
+        return self._null["rsquared"]
+
+    @property
     def pearson_chi2(self) -> float:
         """The sum of the squared Pearson residuals."""
         return self._record.facts["pearson_chi2"]
@@ -70,6 +82,10 @@ class GLMResults(Results, kind="glm"):
         return self._by_row(np.sign(loss.y - self.mu) * np.sqrt(loss.precision * unit))
 
     @property
+    def _plain_residuals(self) -> tuple[str, Vector]:
+        return "Scaled deviance residual", self.resid_deviance / np.sqrt(self.scale)
+
+    @property
     def resid_working(self) -> Vector:
         """The response, as a proportion, less the mean, on the scale of the linear predictor."""
         loss = self._glm
@@ -88,3 +104,7 @@ class RLMResults(Results, kind="rlm"):
     def sresid(self) -> Vector:
         """The residuals over the robust scale."""
         return self.resid / self.scale
+
+    @property
+    def _plain_residuals(self) -> tuple[str, Vector]:
+        return "Scaled residual", self.sresid

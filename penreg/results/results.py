@@ -26,7 +26,7 @@ from penreg.results.bootstrap import Bootstrap
 from penreg.results.data import ModelData
 from penreg.results.debiased import Debiased
 from penreg.results.path import Path
-from penreg.results.prediction import Predictor
+from penreg.results.reading.explorer import Explorer
 from penreg.storage import archive, keys, states
 from penreg.storage.archive import File
 from penreg.tuning import CV
@@ -39,7 +39,7 @@ else:
     from statsmodels.base.model import LikelihoodModelResults
 
 
-class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="results"):
+class Results(states.Storable, Explorer, LikelihoodModelResults, stored_as="results"):
     """A fitted model. Everything is on the data's own scale.
 
     A dropped coefficient is exactly 0, and has NaN for its standard error.
@@ -69,12 +69,6 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
         penalty = procedure.problem.penalty.at(fit.shape) if fit.lam else options.penalty
         self.penalty = None if options.search else penalty
         self.tune, self.use_t = procedure.choice.rule, options.use_t
-
-    @cached_property
-    def _procedure(self) -> Procedure:
-        """The solver's state, which a loaded fit works out again."""
-        data, options = self._call
-        return run(data.sample(options), options)
 
     @property
     def _selection(self) -> tuple[FitOptions, Procedure]:
@@ -262,6 +256,11 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
         """
         (data, options), record, how = self._call, self._record, choose("kind", kind, KINDS)
         reps, seed = whole("reps", reps, 2), whole("seed", seed, 0)
+        if options.crossed is not None:
+            raise ValueError(
+                "The bootstrap cannot resample two crossed sets of clusters. Use debias(), or "
+                "give the model one set."
+            )
         if options.clusters is not None and how != "pairs":
             raise ValueError(f'kind="{how}" would ignore the clusters. Use kind="pairs".')
         sample = data.sample(options)
@@ -338,7 +337,7 @@ class Results(states.Storable, Predictor, LikelihoodModelResults, stored_as="res
 
     def _pack(self, remove_data: bool) -> states.State:
         if remove_data or ("_procedure" in vars(self) and self._procedure.choice.stopped_short):
-            for name in ("path", "implied_level"):  # now or never
+            for name in ("path", "implied_level", "llnull"):  # now or never
                 with contextlib.suppress(ValueError):  # what a fit cannot have must not stop a save
                     getattr(self, name)
         held, tune, path = None if remove_data else self._held, self.tune, vars(self).get("path")

@@ -1,6 +1,6 @@
 """The results of a Cox model: hazards, survival curves and residuals."""
 
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, ClassVar, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,13 @@ from scipy import special
 
 from penreg._extras import require
 from penreg._limits import check_dense, largest_design
+from penreg._messages import choose
+from penreg._options import read_times
 from penreg._public import ArrayLike, Axes, Data, PerRow, Vector
 from penreg._typing import Array
-from penreg.design import stored
+from penreg.design import NewData, stored
+from penreg.inference.hazards import TRANSFORMS, relative_errors, trend_tests
+from penreg.inference.wald import critical_value
 from penreg.losses.cox import CoxLoss
 from penreg.losses.links import Link
 from penreg.report import plots
@@ -30,11 +34,15 @@ def _check_size(times: int, count: int, what: str, advice: str) -> None:
         )
 
 
+def _strata_of(new: NewData) -> Array:
+    return new.rows.get("strata", np.zeros(new.exog.shape[0], int))
+
+
 class CoxResults(Results, kind="cox"):
     """A fitted `PenalizedCoxPH`. Residuals and curves follow R's survival package."""
 
     _scales: ClassVar[tuple[str, ...]] = ("linear", "hazard_ratio")
-    _link = Link("log")
+    _link, _is_relative = Link("log"), True
 
     @property
     def _cox(self) -> CoxLoss:
@@ -44,6 +52,13 @@ class CoxResults(Results, kind="cox"):
     def concordance(self) -> float:
         """Harrell's C on the rows used, within strata."""
         return self._record.facts["concordance"]
+
+    @property
+    def concordance_se(self) -> float:
+        """The standard error of `concordance`, which takes the coefficients as known."""
+        if "concordance_se" in self._record.facts:
+            return self._record.facts["concordance_se"]
+        return self._cox.concordance(self._eta, self._call[1].clusters)[1]
 
     @property
     def n_events(self) -> int:
@@ -95,21 +110,114 @@ class CoxResults(Results, kind="cox"):
         DataFrame
             Times down and rows across, as in lifelines.
         """
+        new, at, hazard = self._hazards(data, times, offset, strata)
+        return pd.DataFrame(np.exp(-hazard), pd.Index(at, name="time"), new.index)
+
+    def _hazards(
+        self, data: Data | None, times: ArrayLike | None, offset: PerRow, strata: PerRow
+    ) -> tuple[NewData, Array, Array]:
+        """Return the rows, the times, and the cumulative hazards: times down, rows across."""
         new = self._encode(data, {"offset": offset, "strata": strata}, self._record.needs)
-        at = (
-            np.unique(self._record.facts["baseline_times"])
-            if times is None
-            else np.atleast_1d(times)
-        )
-        if at.ndim != 1 or at.dtype.kind not in "fiu" or not (at >= 0).all():
-            raise ValueError("times must be numbers of at least 0, in the units of the response.")
-        eta = self._linear(new)
-        codes = new.rows.get("strata", np.zeros(len(eta), int))
+        events = self._record.facts["baseline_times"]
+        at = np.unique(events) if times is None else read_times(times)
+        eta, codes = self._linear(new), _strata_of(new)
         _check_size(len(at), len(eta), "rows", "Pass fewer rows or times.")
         wanted, place = np.unique(codes, return_inverse=True)
         log_hazard = self._log_hazard(at, wanted)[:, place] + np.where(codes < 0, np.nan, eta)
-        survival = np.exp(-self._link.inverse(log_hazard))
-        return pd.DataFrame(survival, pd.Index(at, name="time"), new.index)
+        return new, at, self._link.inverse(log_hazard)
+
+    def _bands(self, new: NewData, at: Array, hazard: Array, alpha: float) -> dict[str, Array]:
+        quantile, columns = critical_value(alpha, self._df), self._kept_columns()
+        centre = columns.mean(axis=0)
+        baseline = self._cox.baseline(self._eta, (columns - centre).T)
+        exog = stored.dense(new.exog) - centre
+        errors = hazard * relative_errors(
+            baseline, self._record.cov_root, exog, _strata_of(new), at
+        )
+        with np.errstate(all="ignore"):
+            survival, margin = np.exp(-hazard), quantile * errors
+            ends = np.exp(-hazard - margin), np.exp(np.minimum(margin - hazard, 0.0))
+            return {
+                "survival": survival,
+                "se": survival * errors,
+                "lower": ends[0],
+                "upper": ends[1],
+            }
+
+    def get_survival(
+        self,
+        data: Data | None = None,
+        times: ArrayLike | None = None,
+        alpha: float = 0.05,
+        *,
+        offset: PerRow = None,
+        strata: PerRow = None,
+    ) -> pd.DataFrame:
+        """Predict survival with errors and intervals. See `predict_survival` for the arguments.
+
+        The intervals, of level ``1 - alpha``, are made on the logarithmic scale, as R's are. They
+        take the selected model as given.
+
+        Returns
+        -------
+        DataFrame
+            With ``row``, ``time``, ``survival``, ``se``, ``lower`` and ``upper``.
+        """
+        new, at, hazard = self._hazards(data, times, offset, strata)
+        rows = pd.RangeIndex(hazard.shape[1]) if new.index is None else new.index.to_flat_index()
+        table = {"row": rows.repeat(len(at)), "time": np.tile(at, len(rows))}
+        bands = self._bands(new, at, hazard, alpha)
+        return pd.DataFrame(table | {name: values.T.ravel() for name, values in bands.items()})
+
+    def predict_median(
+        self, data: Data | None = None, *, offset: PerRow = None, strata: PerRow = None
+    ) -> pd.Series:
+        """Predict the time at which survival falls to a half: infinite if it stays above.
+
+        The arguments are those of `predict_survival`.
+
+        Returns
+        -------
+        Series
+        """
+        new = self._encode(data, {"offset": offset, "strata": strata}, self._record.needs)
+        facts, codes = self._record.facts, _strata_of(new)
+        needed = np.log(2) * self._link.inverse(facts["baseline_reference"] - self._linear(new))
+        medians = np.full(len(codes), np.nan)
+        for stratum in np.unique(codes[codes >= 0]):
+            rows, own = (codes == stratum) & ~np.isnan(needed), facts["baseline_strata"] == stratum
+            reached = facts["baseline_hazard"][own].searchsorted(needed[rows])
+            medians[rows] = np.append(facts["baseline_times"][own], np.inf)[reached]
+        return pd.Series(medians, new.index, name="median")
+
+    def test_proportional_hazards(
+        self, transform: Literal["km", "rank", "identity", "log"] = "km"
+    ) -> pd.DataFrame:
+        """Test whether each selected term's effect changes with time, as R's ``cox.zph`` does.
+
+        With sampling weights, or several events in a cluster, the score's variance is a sandwich.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            The function of time in which the change is linear.
+
+        Returns
+        -------
+        DataFrame
+            ``chi2``, ``df`` and ``p`` for each term, and in a last row ``GLOBAL``.
+        """
+        how, record = choose("transform", transform, TRANSFORMS), self._record
+        if not len(record.kept):
+            raise ValueError("No column was selected, so there is nothing to test. Try lam=0.")
+        places = {j: place for place, j in enumerate(record.kept.tolist())}
+        sets = {t: [places[j] for j in c if j in places] for t, c in record.labels.terms.items()}
+        names = [name for name, own in sets.items() if own]
+        asked = [*(sets[name] for name in names), list(places.values())]
+        columns, clusters = self._kept_columns().T, self._call[1].clusters
+        found = trend_tests(self._cox, self._eta, columns, clusters, how, asked)
+        table = pd.DataFrame(found, [*names, "GLOBAL"], ["chi2", "df"])
+        return table.assign(p=special.chdtrc(table["df"], table["chi2"]))
 
     def plot_survival(
         self,
@@ -119,19 +227,29 @@ class CoxResults(Results, kind="cox"):
         *,
         offset: PerRow = None,
         strata: PerRow = None,
+        alpha: float | None = 0.05,
     ) -> Axes:
         """Draw the curves of `predict_survival`, whose arguments these are.
 
         By default the curves are steps; with `times`, lines join their values at those times.
-        Up to 10 curves get a legend of the rows' labels.
+        Up to 10 curves get a legend of the rows' labels, and the bands of `get_survival` at level
+        ``1 - alpha``, unless `alpha` is None or the data were removed.
 
         Returns
         -------
         matplotlib.axes.Axes
             `ax` if it is given, else those of a new figure.
         """
-        curves = self.predict_survival(data, times, offset=offset, strata=strata)
-        return plots.survival(curves, self._record.response_name, ax, steps=times is None)
+        new, at, hazard = self._hazards(data, times, offset, strata)
+        curves, bands = pd.DataFrame(np.exp(-hazard), at, new.index), None
+        if alpha is not None and self._held is not None and curves.shape[1] <= plots.MOST_CURVES:
+            found = self._bands(new, at, hazard, alpha)
+            bands = np.array([found["lower"], found["upper"]])
+        return plots.survival(curves, bands, self._record.response_name, ax, steps=times is None)
+
+    @property
+    def _plain_residuals(self) -> tuple[str, Vector]:
+        return "Deviance residual", self.resid_deviance
 
     @property
     def resid_martingale(self) -> Vector:

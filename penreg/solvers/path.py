@@ -41,6 +41,16 @@ class PathLimits(NamedTuple):
     logarithmic: bool = False
     column_cost: float = 0.0
     least: float = 0.0
+    best: float = math.inf
+
+    def after(self, fits: SolutionPath) -> "PathLimits":
+        """Return the limits for the rest of a path that has begun with `fits`."""
+        if not self.column_cost > 0:
+            return self
+        with np.errstate(divide="ignore", invalid="ignore"):
+            losses = np.log(fits.loss) if self.logarithmic else fits.loss
+        scores = self.loss_factor * losses + self.column_cost * fits.size
+        return self._replace(best=float(np.fmin.reduce(scores, initial=self.best)))
 
 
 class PathRequest(NamedTuple):
@@ -222,7 +232,7 @@ def _follow(
     own = {name: getattr(request, name) for name in ("max_steps", "resume", "curvature", "lead_in")}
     for name, value in (form._asdict() | request.limits._asdict() | own).items():
         run[name] = value
-    run["best"], run["stale"] = math.inf, True
+    run["stale"] = True
     run["direct"] = direct.descend.address(direct.TAKES) if directly else 0
     run["working"] = run["watched"] = run["recorded"] = len(seated)
     lanes.coef[len(lanes.info) - 1, : len(seated)] = request.start[seated]

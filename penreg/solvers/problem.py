@@ -171,7 +171,7 @@ class PenalizedProblem:
         return self.null.coef
 
     @cached_property
-    def _gradient(self) -> Array:
+    def null_gradient(self) -> Array:
         """The gradient at the origin."""
         columns, loss = self.surface
         if loss is self.loss and loss.is_smooth and self.origin is self.fitter.start:
@@ -183,7 +183,7 @@ class PenalizedProblem:
     def null_scores(self) -> Array:
         """The size of each column's (or its group's) score at the null fit."""
         floor = 1e-9 * self.fitter.reference
-        return np.maximum(self.design.layout.norms(self._gradient), floor)
+        return np.maximum(self.design.layout.norms(self.null_gradient), floor)
 
     @cached_property
     def gradient_scale(self) -> float:
@@ -203,10 +203,14 @@ class PenalizedProblem:
         """The mean working weight at the null fit."""
         return float(self.loss.curvature(self.null_eta).sum())
 
+    @property
+    def units(self) -> Array:
+        """What turns a standardized coefficient into the one that is penalized."""
+        return self.design.units(self.controls.standardize)
+
     @cached_property
     def _specs(self) -> list[Array]:
-        layout, units = self.design.layout, self.design.units(self.controls.standardize)
-        initial = self.initial
+        layout, units, initial = self.design.layout, self.units, self.initial
         if initial is not None:
             initial = np.where(layout.size > 1, self.design.layout.norms(initial), initial)
         shared = self.penalty.form(self.penalty.shapes[0]).kind == kernels.TRUNCATED
@@ -224,6 +228,10 @@ class PenalizedProblem:
     def specs(self, shape: float) -> Array:
         """Return how each column is penalized at one of the penalty's shapes."""
         return self._specs[self.penalty.shapes.index(shape) if len(self._specs) > 1 else 0]
+
+    def specs_at(self, shape: float, lam: float) -> Array:
+        """Return the same at one `lam`, on which a subclass may make them depend."""
+        return self.specs(shape)
 
     @cached_property
     def has_ridge(self) -> bool:
@@ -252,7 +260,7 @@ class PenalizedProblem:
         tops, quadratic = [], self.surface.loss.is_quadratic
         for specs, shape in zip(self._specs, self.penalty.shapes, strict=False):
             least = self.null_scores.min(initial=math.inf)
-            scores = np.where(specs["sign"] * self._gradient > 0, least, self.null_scores)
+            scores = np.where(specs["sign"] * self.null_gradient > 0, least, self.null_scores)
             if self.is_ridge and self.loss.is_of_residuals:
                 scores /= self.fitter.reference  # a ridge's lam has not the response's units
             elif self.is_ridge and self.loss.has_units:
@@ -262,7 +270,8 @@ class PenalizedProblem:
         # At lam_max itself, LAD's null model only ties with another.
         return np.array(tops) * (1.0 if self.loss.is_smooth else 1 + 1e-6)
 
-    def _log_step(self, n_lam: int = N_LAM, ratio: float | None = None) -> float:
+    def log_step(self, n_lam: int = N_LAM, ratio: float | None = None) -> float:
+        """Return the logarithm of the ratio of neighbours on the default grid."""
         ratio = ratio or (
             0.05 if self.is_wide and self.penalty.depth == 1e-3 else self.penalty.depth
         )
@@ -270,7 +279,7 @@ class PenalizedProblem:
 
     def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:
         """Return the default values of lam, one row for each distinct set of specs."""
-        steps = np.exp(self._log_step(n_lam, ratio) * np.arange(n_lam + extra))
+        steps = np.exp(self.log_step(n_lam, ratio) * np.arange(n_lam + extra))
         return self.lam_max[:, None] * steps
 
     def given_grid(self, lams: Array) -> Array:
@@ -298,7 +307,8 @@ class PenalizedProblem:
     def request(self, shape: float, lams: Array, tols: Array, start: Array) -> PathRequest:
         """Return the driver's request for one shape."""
         form, steps = self.penalty.form(shape), self.controls.maxiter or MAX_STEPS
-        request = PathRequest(self.specs(shape), form, lams, tols, start, (shape,), max_steps=steps)
+        specs = self.specs_at(shape, lams[0])
+        request = PathRequest(specs, form, lams, tols, start, (shape,), max_steps=steps)
         if form.kind != kernels.POWER:
             return request
         least = float(self._curvatures[self.usable].min(initial=math.inf))
@@ -315,7 +325,7 @@ class PenalizedProblem:
     def _shoot(self, branch: int, lams: Array, limits: PathLimits) -> SolutionPath:
         """Follow one branch, passing through the default grid where `lams` leave gaps."""
         shape, top = self.penalty.shapes[branch], self.lam_max[branch]
-        route = fill_gaps(lams, top, self._log_step() * (1 if self.penalty.follows_path else 8))
+        route = fill_gaps(lams, top, self.log_step() * (1 if self.penalty.follows_path else 8))
         tol = self.controls.tol or self._path_tolerance
         # Far down the grid the tolerance follows lam, or small effects would drown in it.
         tols = np.maximum(tol * np.minimum(1e3 * route / top, 1.0), min(self.fitter.aim, tol))
@@ -365,7 +375,8 @@ class PenalizedProblem:
         if not fit.lam > 0:
             return np.zeros(len(columns))
         sizes = self.design.layout.norms(fit.coef)[columns]
-        return slopes(self.specs(fit.shape)[columns], self.penalty.form(fit.shape), fit.lam, sizes)
+        specs = self.specs_at(fit.shape, fit.lam)[columns]
+        return slopes(specs, self.penalty.form(fit.shape), fit.lam, sizes)
 
     def shrinkage(self, fit: Solution, columns: Array) -> Array:
         """Return the ridge that has the penalty's slope at these columns of `fit`."""

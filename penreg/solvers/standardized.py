@@ -34,8 +34,8 @@ class Sample:
     #: Integer labels of rows that belong together.
     clusters: Array | None = None
     rows: Array | None = None
-    #: The columns of each term of a formula; and pairs of terms, of which the second is an
-    #: interaction that contains the first. Given only where they are used.
+    #: The columns of each term of a formula; and pairs of terms, of which the first is a
+    #: margin of the second. Given only where they are used.
     terms: Sequence[Sequence[int]] = ()
     margins: Sequence[tuple[int, int]] = ()
 

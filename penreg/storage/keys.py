@@ -26,7 +26,7 @@ _RECORD = (
 )
 _DESIGN = (
     "response", "response_name", "success", "rows", "strata_labels", "n_missing",
-    "n_weightless", "formula",
+    "n_weightless", "formula", "gaps", "variables",
 )
 _ENCODER = (
     "names", "named", "constant", "sources", "arguments", "vectors", "strata_labels",
@@ -38,7 +38,7 @@ _EXPRESSION = (
 )
 _OPTIONS = (
     "weights", "lams", "groups", "scale", "search", "n_lam", "lam_min_ratio", "refit", "firth",
-    "cov_type", "clusters", "use_t",
+    "cov_type", "clusters", "use_t", "hierarchy", "crossed",
 )
 _CONTROLS = ("standardize", "method", "maxiter", "tol", "n_jobs", "progress")
 PATH = (

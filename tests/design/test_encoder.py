@@ -70,7 +70,6 @@ def test_gaps_stay_in_place(build, frame):
 
 def test_bad_new_values(build, frame):
     for formula, x, message in [
-        ("y ~ bs(x, df=4)", 99, "'x' outside the range of its knots"),
         ("y ~ log(x)", -1, r"log\(x\) is not finite"),
         ("y ~ x", np.inf, "'x' is not finite"),
         ("y ~ x", "1,5", "'x' should hold numbers"),

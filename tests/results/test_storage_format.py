@@ -114,9 +114,10 @@ LAYOUT = {
     "path/chosen": "row lam shape",
     "path/table": "lam shape size df llf aic bic ebic converged",
     "call": """penalty rule screen weights lams groups scale search n_lam lam_min_ratio refit
-        standardize method maxiter tol n_jobs progress cov_type clusters use_t firth""",
+        standardize method maxiter tol n_jobs progress cov_type clusters use_t firth
+        hierarchy crossed""",
     "model": """kind options labels encoder exog response response_name success rows strata_labels
-        n_missing n_weightless formula n_given index positions""",
+        n_missing n_weightless formula n_given index positions gaps variables""",
     "model/labels": LABELS,
     "model/index": "type start stop step names",
 }

@@ -111,13 +111,17 @@ class Specification:
         name, codes, named = call
         if name == "strata" and not self._survival:
             raise ValueError(f"{token} needs a Cox model. Here, add the column as a factor, C().")
-        if named or not codes or (len(codes) > 1 and name != "strata"):
-            count = "one or more columns" if name == "strata" else "one column"
+        if named or not codes or (len(codes) > 1 and name == "offset"):
+            count = "one column" if name == "offset" else "columns"
             raise ValueError(f"Cannot read {token}: {name}() takes {count} and no options.")
-        if name == "cluster" and (name in self.per_row or name in self._arguments):
-            raise ValueError("The cluster is given twice. Keep one cluster() or cluster=.")
         self._specials.add(parser.normalize(token))
-        self.per_row.setdefault(name, []).extend(self._bind(code) for code in codes)
+        for code in codes:
+            role = "cluster2" if name == "cluster" and name in self.per_row else name
+            if name == "cluster" and (role in self.per_row or name in self._arguments):
+                raise ValueError(
+                    "The cluster is given twice. Keep cluster= or cluster(), but not both."
+                )
+            self.per_row.setdefault(role, []).append(self._bind(code))
 
     def _unused_columns(self) -> list[str]:
         """List what `.` stands for."""

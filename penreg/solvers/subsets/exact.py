@@ -46,7 +46,7 @@ def exact_search(ranking: BestBySize) -> Iterator[None]:
             continue
         free = moves.subset.units - branch.fixed
         tangled = free & _tangled(space, moves.subset)
-        if space.loss.is_quadratic and not tangled:
+        if space.loss.is_quadratic and not (tangled or space.needs):
             squares.append(Nodes.of(moves, free))
         else:
             stack += _branches(ranking, moves, branch, tangled)
@@ -63,7 +63,7 @@ def _visit(ranking: BestBySize, branch: _Branch) -> Moves | None:
         ranking.offer(space.fit(fixed, space.spread(moves.subset)))
         return None
     if leaving is not None:
-        subset = space.fit(moves.subset.units - {leaving}, moves.start_without(leaving))
+        subset = space.fit(space.without(moves.subset.units, leaving), moves.start_without(leaving))
         ranking.offer(subset)
         moves = Moves(space, subset)
     return moves if moves.subset.units != fixed and ranking.wants(moves.subset.loss, size) else None
@@ -81,12 +81,12 @@ def _branches(
     among = tangled or moves.subset.units - fixed
     for place in np.argsort(-moves.rises, kind="stable").tolist():
         unit = moves.inside[place]
-        if unit not in among:
+        if unit not in among or unit in fixed:
             continue
         yield _Branch(moves, unit, fixed, size)
-        fixed, before = fixed | {unit}, size
-        size = len(space.basis(fixed)) if tangled else size + len(space.members[unit])
-        if size == before or not ranking.wants(moves.subset.loss, size):
+        fixed, before = space.with_margins(fixed | {unit}), size
+        size = len(space.basis(fixed)) if tangled or space.needs else size + space.widths[unit]
+        if (size == before and not space.needs) or not ranking.wants(moves.subset.loss, size):
             return
     if tangled:
         yield _Branch(moves, None, fixed, size)

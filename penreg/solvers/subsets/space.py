@@ -60,9 +60,19 @@ class SubsetSpace:
         self.members = [flat[a : a + w] for a, w in zip(self.starts, self.widths, strict=True)]
         #: How many fits did not converge.
         self.failures = 0
+        #: Under a hierarchy, all other units that a unit cannot be without.
+        self.needs: dict[int, frozenset[int]] = {}
 
     def __len__(self) -> int:
         return len(self.members)
+
+    def with_margins(self, units: frozenset[int]) -> frozenset[int]:
+        """Return `units` and all that they need."""
+        return units.union(*(self.needs.get(u, ()) for u in units)) if self.needs else units
+
+    def without(self, units: frozenset[int], unit: int) -> frozenset[int]:
+        """Return `units` less one of them, and less all that need it."""
+        return frozenset(u for u in units if u != unit and unit not in self.needs.get(u, ()))
 
     def columns(self, units: Iterable[int]) -> Array:
         """Return the columns that are always in, and then those of `units`."""

@@ -18,7 +18,7 @@ def swap_search(ranking: BestBySize) -> Iterator[None]:
     Yields after each subset, for a progress bar.
     """
     space = ranking.space
-    exact = space.loss.is_quadratic and len(space) == len(space.candidates)
+    exact = space.loss.is_quadratic and len(space) == len(space.candidates) and not space.needs
     explored: set[frozenset[int]] = set()
     tried = {subset.units for subset in ranking.best.values()}
     while subset := next((s for s in _agenda(ranking) if s.units not in explored), None):
@@ -47,13 +47,18 @@ def _neighbours(ranking: BestBySize, subset: Subset, count: int) -> Iterator[fro
     """Yield the `count` most promising moves of each kind, and for each width of a unit."""
     space, units = ranking.space, subset.units
     moves = Moves(space, subset)
-    for width in np.unique(space.widths):
-        alike = space.widths == width
+    kinds = [space.widths == width for width in np.unique(space.widths)]
+    if space.needs:  # a move that takes no others along is not always among the most promising
+        alone = [space.needs.get(unit, units) <= units for unit in range(len(space))]
+        needed = [lower for unit in units for lower in space.needs.get(unit, ())]
+        kinds.append(np.array(alone) & ~np.isin(np.arange(len(space)), needed))
+    for alike in kinds:
         for place in best_few(np.where(alike[moves.inside], moves.rises, np.inf), count):
-            yield units - {moves.inside[place]}
-        if subset.size + width <= ranking.max_size and subset.loss > space.perfect:
-            for unit in best_few(np.where(alike, -moves.falls, np.inf), count):
-                yield units | {unit}
+            yield space.without(units, moves.inside[place])
+        room = subset.size + space.widths <= ranking.max_size
+        if subset.loss > space.perfect:
+            for unit in best_few(np.where(alike & room, -moves.falls, np.inf), count):
+                yield space.with_margins(units | {unit})
     if subset.loss > space.perfect:
         for leaving, entering in moves.swaps(2 * count - 1):
-            yield units - {leaving} | {entering}
+            yield space.with_margins(space.without(units, leaving) | {entering})

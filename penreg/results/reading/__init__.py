@@ -1,0 +1,1 @@
+"""What helps to read a fit: effects by variable, influence, and the null model."""
