@@ -63,7 +63,9 @@ def main():
         runs = np.array([[outcome(model, way) for way in (False, True)] for model in models])
         shares = " | ".join(f"{100 * v:.0f}" for v in runs.mean(axis=0)[:, :2].T.ravel())
         label = "{} {:,}, AR {}, mean {}, effects x {}".format(*design)
-        print(f"| {label} | {shares} | {np.median(runs[:, 1, 2] / runs[:, 0, 2]):.1f} |", flush=True)
+        print(
+            f"| {label} | {shares} | {np.median(runs[:, 1, 2] / runs[:, 0, 2]):.1f} |", flush=True
+        )
 
 
 if __name__ == "__main__":

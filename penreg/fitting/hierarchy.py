@@ -18,7 +18,6 @@ from scipy import sparse
 from penreg._typing import Array, Sparse
 from penreg.penalties import kernels
 from penreg.penalties.base import Form
-from penreg.solvers.compiled.state import SATURATED
 from penreg.solvers.path import PathRequest, solve_path
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import SolutionPath
@@ -261,8 +260,8 @@ class HierarchicalProblem(PenalizedProblem):
             )
             parts.append(fits := solve_path(*surface, own))
             fits.branch, fits.step = going[fits.branch], fits.step + first
-            alive = (fits.status != SATURATED) & (fits.size <= limits.max_size)
-            going, limits = fits.branch[alive & (fits.step == stop - 1)], limits.after(fits)
+            limits = limits.after(fits)
+            going = fits.branch[limits.goes_on(fits) & (fits.step == stop - 1)]
             if not len(going):
                 break
             start = fits.fit(len(fits) - 1, self.design.p).coef

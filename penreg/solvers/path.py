@@ -43,6 +43,13 @@ class PathLimits(NamedTuple):
     least: float = 0.0
     best: float = math.inf
 
+    def goes_on(self, fits: SolutionPath) -> Array:
+        """Mark the fits after which the driver would go on."""
+        least_score = self.loss_factor * self.least + self.column_cost * (0.9 * fits.size - 3.0)
+        return (
+            (fits.status != SATURATED) & (fits.size <= self.max_size) & (least_score <= self.best)
+        )
+
     def after(self, fits: SolutionPath) -> "PathLimits":
         """Return the limits for the rest of a path that has begun with `fits`."""
         if not self.column_cost > 0:
