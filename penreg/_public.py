@@ -44,3 +44,5 @@ Scale: TypeAlias = float | Literal["X2"] | None
 Method: TypeAlias = Literal["shooting", "lqa", "lsa"]
 CovType: TypeAlias = Literal["sandwich", "nonrobust", "fan_li", "HC0", "HC1", "HC3", "cluster"]
 Missing: TypeAlias = Literal["drop", "raise"]
+Interval: TypeAlias = tuple[float | None, float | None]
+Bounds: TypeAlias = Interval | Mapping[str, Interval] | None

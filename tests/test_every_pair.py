@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from oracles import kkt_residual, simulate
+from oracles import kkt_residual, mle, simulate
 
 from penreg import penalties, tuning
 
@@ -42,5 +42,12 @@ def test_a_valid_fit_or_advice(kind, penalty, rule):
     if is_dantzig:
         scores = (case.centred / case.sd).T @ (case.y - res.fittedvalues) / len(case.y)
         assert np.abs(scores).max() == pytest.approx(res.lam, rel=1e-6)
+    elif isinstance(penalty, penalties.RelaxedLasso):
+        lasso, share = model.fit("lasso", res.lam), res.penalty.gamma
+        refit = np.zeros(len(res.params))
+        refit[lasso.params != 0] = mle(case.columns(lasso.params != 0), res.scale)
+        assert kind == "lad" or np.allclose(
+            res.params, share * lasso.params + (1 - share) * refit, 0, 1e-6
+        )
     else:
         assert kkt_residual(case, res) < 1e-6

@@ -11,7 +11,7 @@ from penreg.tuning import CV
 
 KINDS = ["gaussian", "binomial", "poisson", "cox", "huber", "lad"]
 SELECTORS = ["tlp", "lasso", "alasso", "scad", "mcp", "hard", "clipped_l1", "bridge", "garrote"]
-SELECTORS += ["ridge", "elastic_net", "best", "both"]
+SELECTORS += ["ridge", "elastic_net", "best", "both", "relaxed_lasso"]
 RULES = ["auto", "aic", "gcv", "cp", "cr", "cv"]
 
 

@@ -5,6 +5,7 @@ from penreg.design.contrasts import read_contrasts
 from penreg.design.encoder import Encoder, NewData
 from penreg.design.formula.namespace import caller_namespace
 from penreg.design.frames import from_formula
+from penreg.design.imputations import from_imputations
 from penreg.design.result import Design
 
 __all__ = [
@@ -14,5 +15,6 @@ __all__ = [
     "caller_namespace",
     "from_arrays",
     "from_formula",
+    "from_imputations",
     "read_contrasts",
 ]

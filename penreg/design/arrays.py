@@ -91,7 +91,8 @@ def from_arrays(
     outcome = selection.take(outcome)
     if survival and "status" not in values:
         response.check_not_event(outcome, response_name)
-    y, success = response.encode(outcome, response_name, selection, survival)
+    y, levels = response.encode(outcome, response_name, selection, survival)
+    success = str(levels[1]) if levels else None
     kept, strata = per_row.finish({k: [selection.take(v)] for k, v in values.items()}, selection)
     if survival:
         response.check_survival(y, kept, selection)
@@ -103,6 +104,7 @@ def from_arrays(
         constant=None if intercept is None else [intercept, float(matrix[0, intercept])],
         vectors=list(values),
         strata_labels=strata,
+        response_levels=levels,
     )
     return Design(
         matrix, names, _OwnTerms(names), intercept, y, response_name, success, kept, strata,

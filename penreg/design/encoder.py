@@ -24,6 +24,7 @@ from penreg.design.tables.columns import (
     as_labels,
     as_numbers,
     is_missing,
+    read,
     training_codes,
 )
 from penreg.design.tables.table import Table, is_frame
@@ -84,7 +85,7 @@ class Encoder:
     sources: list[str | None] | None = None
     blocks: list[Block] = field(default_factory=list)
     factors: dict[str, Factor] = field(default_factory=dict)
-    # The expressions behind per-row values; an argument that named a column comes first.
+    # The expressions behind the response and per-row values; a named column comes first.
     per_row: dict[str, list[Expression]] = field(default_factory=dict)
     # The per-row arguments of the fit, and those of them that were vectors.
     arguments: list[str] = field(default_factory=list)
@@ -92,6 +93,7 @@ class Encoder:
     strata_labels: list[Any] = field(default_factory=list)
     # The training type of each column that code reads. Fits saved in format 1 have none.
     column_types: dict[str, ColumnType] = field(default_factory=dict)
+    response_levels: list[Any] | None = None
 
     def encode(
         self, data: Any, columns: Sequence[int], *, rows: dict[str, Any], needs: Sequence[str]
@@ -130,6 +132,51 @@ class Encoder:
                 raise ValueError(f"The model was fitted without {name}. Leave out {name}=.")
         values = {name: self._per_row(name, explicit.get(name), table, selection) for name in needs}
         return NewData(exog, values, selection.source_index)
+
+    def observe(
+        self,
+        data: Any,
+        columns: Sequence[int],
+        endog: Any,
+        rows: dict[str, Any],
+        needs: Sequence[str],
+    ) -> NewData:
+        """Do `encode`, and add the response with its status, entry and any weights to the rows."""
+        given = per_row.given(rows)
+        new = self.encode(
+            data, columns, rows={k: given[k] for k in given if k in needs}, needs=needs
+        )
+        table = Table(data) if is_frame(data) or self.sources is not None else None
+        selection, found = Selection(new.exog.shape[0], new.index), dict(new.rows)
+        for name in ("status", "entry", *per_row.WEIGHTS):
+            columns_read = [c for e in self.per_row.get(name, []) for c in e.columns]
+            if name in per_row.WEIGHTS:
+                wanted = (
+                    table is not None and columns_read and all(c in table for c in columns_read)
+                )
+            else:
+                wanted = bool(columns_read) or name in self.vectors
+            if wanted or name in given:
+                found[name] = self._per_row(name, given.get(name), table, selection)
+        if endog is not None:
+            parts = [read(selection.align("endog", endog), "endog")]
+        elif table is not None and "response" in self.per_row:
+            labels = self.response_levels is not None
+            parts = [
+                _evaluate(e, table, self.column_types, labels, None)
+                for e in self.per_row["response"]
+            ]
+        else:
+            raise ValueError(
+                "The fit cannot read the new rows' response itself. Pass it as endog=."
+            )
+        if self.response_levels is not None:
+            codes = training_codes(
+                as_labels(parts[0], "The response"), self.response_levels, "The response"
+            )
+            parts = [np.where(codes < 0, np.nan, codes)]
+        y = np.column_stack([as_numbers(part, "The response") for part in parts])
+        return NewData(new.exog, found | {"response": y[:, 0] if y.shape[1] == 1 else y}, new.index)
 
     def _from_formula(self, table: Table, wanted: list[int], sources: list[str | None]) -> Exog:
         incomplete = np.zeros(len(table), dtype=bool)
@@ -277,13 +324,17 @@ def _explicit(name: str, value: Any, table: Table | None, selection: Selection) 
 
 
 def _evaluate(
-    expression: Expression, table: Table, types: Mapping[str, ColumnType], labels: bool, width: int
+    expression: Expression,
+    table: Table,
+    types: Mapping[str, ColumnType],
+    labels: bool,
+    width: int | None,
 ) -> Value:
-    """Evaluate on new rows, leaving a gap wherever an input has one."""
+    """Evaluate on new rows, leaving a gap wherever an input has one. None is any `width`."""
     evaluation = Evaluation(expression, table, types)
     complete = ~evaluation.incomplete()
     codes = np.full(len(table), -1, dtype=np.int64)
-    numbers = np.full((len(table), width) if width > 1 else len(table), np.nan)
+    numbers = np.full((len(table), width) if width and width > 1 else len(table), np.nan)
     if not complete.any():
         return Labels(codes, [], "declared") if labels else numbers
     if expression.stateful:  # Splines refuse gaps.
@@ -295,6 +346,8 @@ def _evaluate(
         codes[complete] = found.codes
         return Labels(codes, found.levels, "declared")
     value = as_numbers(value, expression.what)
+    if width is None:
+        numbers = np.full((len(table), *value.shape[1:]), np.nan)
     if value.shape[1:] != numbers.shape[1:]:
         raise ValueError(
             f"{expression.what} had {width} column(s) in training, but now has shape {value.shape}."

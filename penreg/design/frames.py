@@ -38,6 +38,7 @@ def from_formula(
     survival: bool = False,
     missing: str = "drop",
     namespace: Mapping[str, Any],
+    copies: int = 1,
 ) -> Design:
     """Evaluate a formula on a frame.
 
@@ -58,6 +59,8 @@ def from_formula(
         What to do with incomplete rows.
     namespace : Mapping
         The variables and functions that the formula may use, from `caller_namespace`.
+    copies : int
+        The number of completed frames that `data` stacks.
 
     Returns
     -------
@@ -72,13 +75,14 @@ def from_formula(
         _apply_subset(table, subset, namespace)
     spec = Specification(sides, table, namespace, arguments, survival)
     vectors = {name: value for name, value in arguments.items() if not isinstance(value, str)}
-    sample = _Sample(table, spec, vectors, missing)
+    sample = _Sample(table, spec, vectors, missing, copies)
     selection = table.selection
     name = " + ".join(expression.code for expression in spec.response)
     outcome, code = sample.response(), spec.response[0].operand
     if survival and "status" not in spec.per_row and "status" not in arguments:
         response.check_not_event(outcome, name, code, parser.join(sides[1]))
-    y, success = response.encode(outcome, name, selection, survival, code)
+    y, levels = response.encode(outcome, name, selection, survival, code)
+    success = str(levels[1]) if levels else None
     kept, strata = per_row.finish(sample.per_row(), selection)
     if survival:
         response.check_survival(y, kept, selection)
@@ -102,11 +106,13 @@ def from_formula(
             key: Factor.of(sample.expression(key), values.get(key))
             for key in dict.fromkeys(key for block in layout.blocks for key in block.keys)
         },
-        per_row={k: spec.per_row[k] for k in _PREDICTED if k in spec.per_row},
+        per_row={k: v for k, v in spec.per_row.items() if "cluster" not in k}
+        | {"response": spec.response},
         arguments=list(arguments),
         vectors=list(vectors),
         strata_labels=strata,
         column_types=sample.types,
+        response_levels=levels,
     )
     return Design(
         exog, layout.names, layout.terms, 0 if intercept else None, y, name, success, kept, strata,
@@ -132,9 +138,14 @@ class _Sample:
     """
 
     def __init__(
-        self, table: Table, spec: Specification, vectors: Mapping[str, Any], missing: str
+        self,
+        table: Table,
+        spec: Specification,
+        vectors: Mapping[str, Any],
+        missing: str,
+        copies: int,
     ) -> None:
-        self._table, self._spec = table, spec
+        self._table, self._spec, self._copies = table, spec, copies
         self._vectors = {
             name: per_row.read_argument(name, table.selection.align(name, value))
             for name, value in vectors.items()
@@ -229,6 +240,9 @@ class _Sample:
         """Evaluate an expression with a stateful transform, which must see only the rows kept."""
         labels = self._roles[number][1] in per_row.LABELS
         frequencies = self._frequencies
+        if self._copies > 1 and all(self._repeats(n, rows) for n in evaluation.expression.columns):
+            first = np.arange(len(rows)) < len(rows) // self._copies
+            frequencies = first * (1 if frequencies is None else frequencies)
         if frequencies is not None:
             evaluation.value(np.repeat(rows, frequencies), learn=True, labels=labels)
         value = evaluation.value(rows, learn=frequencies is None, labels=labels)
@@ -238,6 +252,11 @@ class _Sample:
             kept,
         )
         self._values[number] = value
+
+    def _repeats(self, name: str, rows: Array) -> bool:
+        """Whether a column is the same in all completed frames."""
+        parts = np.array_split(np.asarray(self._table.column(name))[rows], self._copies)
+        return all(np.array_equal(part, parts[0]) for part in parts)
 
     @cached_property
     def _frequencies(self) -> Array | None:

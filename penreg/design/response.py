@@ -14,8 +14,8 @@ from penreg.design.tables.columns import Labels, Value, as_numbers, interpret
 
 def encode(
     value: Value, name: str, selection: Selection, survival: bool, code: str | None = None
-) -> tuple[Array, str | None]:
-    """Return the response as new floats, with the label of the level coded 1 if it has levels.
+) -> tuple[Array, list[Any] | None]:
+    """Return the response as new floats, with its levels if it has any.
 
     `code` spells the response inside a formula, for advice; arrays have none.
     """
@@ -33,7 +33,7 @@ def encode(
     return np.array(value, order="C"), None
 
 
-def _two_levels(labels: Labels, what: str, code: str | None) -> tuple[Array, str]:
+def _two_levels(labels: Labels, what: str, code: str | None) -> tuple[Array, list[Any]]:
     if len(labels.levels) != 2:
         labels = labels.used()
     if labels.kind == "text":
@@ -53,7 +53,7 @@ def _two_levels(labels: Labels, what: str, code: str | None) -> tuple[Array, str
             f"{what} must be numeric or have two distinct levels, but has {listing(shown, 10)}. "
             + remedy
         )
-    return labels.codes.astype(float), str(levels[1])
+    return labels.codes.astype(float), levels
 
 
 def _indicator(code: str | None, level: Any) -> str:

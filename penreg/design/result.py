@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from penreg._messages import listing, suggestion
@@ -53,6 +54,8 @@ class Design:
         The number of missing values in each column or term that has any.
     variables : dict
         The `variables.snapshot` of what a formula's terms read.
+    copies : int
+        The number of completed frames that stand one below the other.
     """
 
     exog: Exog
@@ -73,6 +76,7 @@ class Design:
     _table: Table | None = field(default=None)
     gaps: dict[str, int] = field(default_factory=dict)
     variables: dict[str, Any] = field(default_factory=dict)
+    copies: int = 1
 
     @cached_property
     def index(self) -> pd.Index:
@@ -113,6 +117,11 @@ class Design:
             variables={k: v | {"values": v["values"][keep]} for k, v in self.variables.items()},
         )
 
+    def sampling_weights(self, sizes: Array | None = None) -> Array | None:
+        """Return the sampling weights, with mean 1 over observations: `sizes` to a row."""
+        weights = self.rows.get("weights")
+        return None if weights is None else weights / np.average(weights, weights=sizes)
+
     def show(self, mask: Array) -> str:
         """Name a few of the marked rows, for a message."""
         return self._selection.show(mask)
@@ -132,7 +141,14 @@ class Design:
         ndarray
             For each row kept, a code from 0, in the sorted order of the labels.
         """
-        if not isinstance(value, str):
+        if self.copies > 1 and not isinstance(value, str) and len(value) < self._selection.total:
+            whole, n = self._selection, self._selection.total // self.copies
+            index = cast(pd.Index, whole.source_index)[:n].droplevel()
+            first = Selection(
+                n, index, whole.take(np.arange(whole.total))[: len(self.index) // self.copies]
+            )
+            values = pd.Series(np.tile(first.align(name, value), self.copies))
+        elif not isinstance(value, str):
             values = self._selection.align(name, value)
         elif self._table is None:
             raise ValueError(

@@ -20,12 +20,26 @@ _RUNAWAY = 3.0
 
 
 def firth_fit(problem: PenalizedProblem, fit: Solution) -> Solution:
-    """Return Firth's estimates on the columns of `fit`. Of its penalty, only a ridge part stays."""
-    fitter, design, loss = problem.fitter, problem.design, problem.loss
-    kept, coef = design.layout.kept(fit), np.zeros(design.p)
+    """Return Firth's estimates on the columns of `fit`. Of its penalty, only a ridge part stays.
+
+    A coefficient that is on a bound, or would pass one, is held there.
+    """
+    kept, box, dispersion = problem.estimated(fit), problem.box, _dispersion(problem, fit)
+    found = _firth_on(problem, fit, kept, dispersion)
+    while box is not None and len(inside := found.inside(box, kept)) < len(kept):
+        kept, fit = inside, replace(fit, coef=np.clip(found.coef, *box))
+        found = _firth_on(problem, fit, kept, dispersion)
+    return found
+
+
+def _firth_on(problem: PenalizedProblem, fit: Solution, kept: Array, dispersion: float) -> Solution:
+    fitter, design, loss, coef = problem.fitter, problem.design, problem.loss, fit.coef.copy()
+    coef[kept] = 0.0
+    if coef.any():
+        loss = replace(loss, offset=loss.with_offset(fitter.predict(coef)))
     if not len(kept):
         return replace(fit, firth=True)
-    dispersion = _dispersion(problem, fit)
+    held = np.setdiff1d(fit.free, kept)
     if fit.lam > 0 and problem.has_ridge:
         ridge = fit.lam * problem.specs(fit.shape)["ridge"][kept]
         data, ridge, restore = reduce_ridge(design.matrix.part(kept), ridge)
@@ -37,8 +51,9 @@ def firth_fit(problem: PenalizedProblem, fit: Solution) -> Solution:
     found, violation = Firth(loss, data, ridge, dispersion).solve(start, 1e-11 * fitter.reference)
     value, coef[kept] = loss.value(found @ data), restore(found)
     status = CONVERGED if violation <= REQUIRED * fitter.reference else UNCONVERGED
+    free = np.concatenate([kept, held])
     return replace(
-        fit, coef=coef, free=kept, loss=value, violation=violation, status=status, firth=True
+        fit, coef=coef, free=free, loss=value, violation=violation, status=status, firth=True
     )
 
 
@@ -78,7 +93,9 @@ def made_finite(problem: PenalizedProblem, fit: Solution) -> Solution:
     """
     if len(fit.separated):
         return firth_fit(problem, fit)
-    unshrunk = math.isnan(fit.lam) or (fit.lam > 0 and not problem.penalty.convex)
+    unshrunk = math.isnan(fit.lam) or (
+        fit.lam > 0 and not (problem.penalty.convex or problem.has_ridge)
+    )
     if not unshrunk or problem.controls.is_k_step:
         return fit
     firth, columns = runaway(problem, fit)

@@ -129,8 +129,9 @@ class _Schedule:
         free[problem.null.aliased] = False
         self._admitted = self._admitted | free
         specs["weight"][~self._admitted] = math.inf
-        for name in ("weight", "knot", "sign"):
-            specs[name][free] = 0
+        specs["weight"][free] = specs["knot"][free] = 0
+        for name in ("lower", "upper"):  # the garrote's signs are part of its penalty
+            specs[name][free] = problem.design.layout.specs(problem.box)[name][free]
         return _Stage(lam, specs, self._coef)
 
     def _advance(self) -> None:

@@ -43,6 +43,10 @@ class FitOptions:
     hierarchy: bool = False
     #: A second set of clusters, which crosses the first.
     crossed: Array | None = None
+    #: The lowest and the highest value of each coefficient.
+    bounds: Array | None = None
+    #: The most columns that a fit may select.
+    max_size: int | None = None
 
     @property
     def is_unpenalized(self) -> bool:
@@ -59,7 +63,7 @@ class FitOptions:
         weights = np.full(len(self.weights), math.inf)
         weights[kept] = np.where(self.weights[kept] == 0, 0.0, 1.0)
         controls = SolverOptions(n_jobs=self.controls.n_jobs)
-        names = ("scale", "firth", "cov_type", "clusters", "crossed")
+        names = ("scale", "firth", "cov_type", "clusters", "crossed", "bounds")
         kept_alike = {name: getattr(self, name) for name in names}
         return FitOptions(
             self.penalty, BIC(), weights, np.zeros(1), controls=controls, **kept_alike

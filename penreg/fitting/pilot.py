@@ -102,7 +102,7 @@ class Pilot:
         """Return the fields of a problem that hold an adaptive penalty's initial estimate."""
         source = getattr(penalty, "initial", "auto")
         if not isinstance(source, str):
-            coef = self.fitter.design.standardize_slopes(np.array(source))
+            coef = self.fitter.design.standardize(np.array(source))
             return {"initial": coef, "initial_source": "given"}
         coef, source, separated = self._initial(source)
         alerts = {"initial separated": separated} if len(separated) else {}

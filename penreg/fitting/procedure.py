@@ -17,8 +17,9 @@ from penreg.fitting.options import FitOptions
 from penreg.fitting.pilot import fix_nuisance, plain_lasso
 from penreg.fitting.search import Choice, SolvedGrid
 from penreg.fitting.subsets import BestSubset, Stepwise, SubsetProblem
-from penreg.penalties import Lasso
-from penreg.solvers.methods import problem_class
+from penreg.penalties import Lasso, RelaxedLasso
+from penreg.solvers.methods.problems import problem_class
+from penreg.solvers.methods.relaxed import RelaxedProblem
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.tuning import Screen
@@ -39,7 +40,7 @@ class Procedure:
             scaled, scale = sample.loss.with_scale(scale)
             sample = replace(sample, loss=scaled)
         design, known = (
-            StandardizedDesign(sample, options.weights, options.groups),
+            StandardizedDesign(sample, options.weights, options.groups, bounds=options.bounds),
             isinstance(scale, float),
         )
         hierarchy = Hierarchy(design) if options.hierarchy and sample.margins else None
@@ -57,6 +58,8 @@ class Procedure:
         self.options = replace(options, penalty=penalty, scale=scale)
         parts = (pilot.fitter, penalty, weights, options.controls, scale, known)
         more: dict[str, Any] = {"screened_from": screened_from, "pilot": pilot.values(options.rule)}
+        most = math.inf if options.max_size is None else options.max_size
+        more |= {"box": design.box, "most": most + (design.intercept is not None)}
         self.problem: PenalizedProblem
         if options.search:
             kind = BestSubset if options.search == "best" else Stepwise
@@ -67,11 +70,16 @@ class Procedure:
             self.problem = problem_class(penalty, options.controls.method)(*parts, **more)
             if hierarchy and not (options.is_unpenalized or self.problem.is_ridge):
                 self.problem = HierarchicalProblem(*parts, **more, hierarchy=hierarchy)
+            if isinstance(penalty, RelaxedLasso):
+                lasso = replace(self.problem, penalty=Lasso())
+                self.problem = RelaxedProblem(*parts, **more, lasso=lasso, alerts=lasso.alerts)
 
     @property
     def in_fold(self) -> InFold:
         """Folds keep the full data's shapes and nuisance values, so that their losses compare."""
-        return partial(_in_fold, self.options.serial(), self.problem.loss.nuisance())
+        return partial(
+            _in_fold, replace(self.options.serial(), max_size=None), self.problem.loss.nuisance()
+        )
 
     def _tune(self) -> Choice:
         problem, options, lams = self.problem, self.options, self.options.lams

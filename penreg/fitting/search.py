@@ -69,7 +69,7 @@ class Choice:
     @property
     def score(self) -> float | None:
         """The rule's score of the chosen fit."""
-        return None if self.curve is None else float(self.curve.score[self.row])
+        return None if self.curve is None else float(self.curve.shown[self.row])
 
     @property
     def stopped_short(self) -> bool:
@@ -91,7 +91,9 @@ class Choice:
         ):
             return False
         if self.problem.has_ridge:
-            return not self.curve.allowed[self.row : self.row + 2].all()
+            assert self.solved is not None
+            near, branch = slice(self.row, self.row + 2), self.solved.fits.branch
+            return not self.curve.allowed[near][branch[near] == branch[self.row]].all()
         return bool(self.rule.max_size(self.problem) <= self.fit.size < len(self.problem.usable))
 
 
@@ -104,10 +106,20 @@ def single(problem: PenalizedProblem, lam: float) -> Choice:
                 f"An unpenalized fit of {p:,} columns needs at least as many rows, "
                 f"but there are {n:,g}. Leave lam out, or give a positive one."
             )
-        fit = problem.fitter.unpenalized(problem.usable, None, controls.maxiter, controls.tol)
+        fit = problem.unpenalized(problem.usable, controls.maxiter, controls.tol)
     else:
         fit = problem.finish(problem.path(np.array([[lam]]), PathLimits()).fit(0, problem.design.p))
+    _check_size(problem, fit.size)
     return Choice(problem, fit)
+
+
+def _check_size(problem: PenalizedProblem, least: int) -> None:
+    if least > problem.most:
+        count = least - (problem.design.intercept is not None)
+        raise ValueError(
+            f"The smallest fit has {count:,} columns, which is more than max_size. Raise max_size, "
+            "or leave lam out and use a penalty that drops columns."
+        )
 
 
 def solve_grid(
@@ -116,10 +128,12 @@ def solve_grid(
     """Solve on a grid, as far as `rule` needs or else until the fit saturates."""
     limits = problem.saturation(default_grid)
     fits = problem.path(grid, limits if rule is None else rule.limits(problem, limits))
-    if len(fits):
-        return fits
-    # The path ended above the first value asked for.
-    return problem.path(grid[:, :1], PathLimits())
+    if not len(fits):  # the path ended above the first value asked for
+        fits = problem.path(grid[:, :1], PathLimits())
+    if problem.most < problem.design.p:
+        _check_size(problem, fits.size.min())
+        return fits.select(fits.size <= problem.most)
+    return fits
 
 
 def tune(
@@ -175,7 +189,10 @@ def select(solved: SolvedGrid, rule: Rule, curve: Curve) -> Choice:
     while row not in refined:
         size = fits.size[row]
         fit = refined[row] = rule.settle(problem, fits, curve, row)
-        if fit.lam == fits.lam[row] or np.isnan(fit.lam):
+        if fit.size > problem.most and np.count_nonzero(curve.allowed) > 1:
+            curve.allowed[row], curve.score[row] = False, np.inf
+            row = rule.pick(fits, curve)
+        elif fit.lam == fits.lam[row] or np.isnan(fit.lam):
             fits.put(row, fit)
             if rule.pointwise:
                 curve.score[row] = rule.curve(problem, fits.select([row])).score[0]

@@ -17,6 +17,7 @@ from penreg._parallel import run_all
 from penreg._typing import Array
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run
+from penreg.inference.pooling import UnequalFramesError, pool
 from penreg.inference.sandwich import MODEL_BASED, covariance
 from penreg.losses.glm import GLMLoss
 from penreg.penalties import TLP, Lasso
@@ -44,6 +45,7 @@ class Effect(NamedTuple):
     #: What stands in the way of each estimate, or "".
     trouble: list[str]
     firth: bool = False
+    missing_info: Array | float = 0.0
 
 
 class DoubleSelection:
@@ -64,6 +66,7 @@ class DoubleSelection:
             weights,
             scale=options.scale,
             cov_type=cov_type,
+            clusters=options.clusters,
             crossed=options.crossed,
         )
         self.usable = np.flatnonzero(weights < math.inf)
@@ -131,8 +134,15 @@ class DoubleSelection:
             sample, replace(options, weights=options.weights[fitted], lams=np.zeros(1), firth=firth)
         )
         design, fit = procedure.problem.design, procedure.choice.fit
-        clusters = None if options.cov_type in MODEL_BASED else sample.clusters
-        errors = covariance(procedure, options.cov_type, clusters, fit.size, cautious=True)
+        clusters = None if options.cov_type in MODEL_BASED else options.clusters
+        if sample.copies == 1:
+            errors = covariance(procedure, options.cov_type, clusters, fit.size, cautious=True)
+            missing = np.zeros(design.p)
+        else:
+            try:
+                fit, errors, missing = pool(procedure, options.cov_type, clusters, cautious=True)
+            except UnequalFramesError:
+                return [_unknown(term, fitted, "failed") for term in terms]
         kept = fit.support
         if errors.failure or fit.status != CONVERGED:
             return [_unknown(term, fitted, "failed") for term in terms]
@@ -145,7 +155,15 @@ class DoubleSelection:
         params[own < _SPANNED], root[:, own < _SPANNED] = np.nan, np.nan
         places = (fitted.searchsorted(term) for term in terms)
         return [
-            Effect(fitted[at], fitted, params[at], root[:, at], trouble[at].tolist(), fit.firth)
+            Effect(
+                fitted[at],
+                fitted,
+                params[at],
+                root[:, at],
+                trouble[at].tolist(),
+                fit.firth,
+                missing[at],
+            )
             for at in places
         ]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from penreg._typing import Array
 from penreg.losses.cox import CoxLoss
-from penreg.losses.risk_sets import Baseline
+from penreg.losses.risk_sets import Baseline, kaplan_meier
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -26,18 +26,6 @@ def relative_errors(
         squares = squares[:, None] + (rows[own] ** 2).sum(axis=1) - 2 * means @ rows[own].T
         errors[np.ix_(passed > 0, own)] = np.sqrt(np.maximum(squares, 0.0))
     return errors
-
-
-def kaplan_meier(
-    time: Array, events: Array, weights: Array, entry: Array | None = None
-) -> tuple[Array, Array]:
-    """Return the distinct times, and the share that survives each."""
-    distinct, place = np.unique(time, return_inverse=True)
-    at_risk = np.cumsum(np.bincount(place, weights)[::-1])[::-1]
-    if entry is not None:
-        late = np.bincount(distinct.searchsorted(entry, "right"), weights, len(distinct) + 1)
-        at_risk -= np.cumsum(late[::-1])[::-1][1:]
-    return distinct, np.cumprod(1 - np.minimum(np.bincount(place, weights * events) / at_risk, 1))
 
 
 def _transformed(loss: CoxLoss, transform: str) -> Array:

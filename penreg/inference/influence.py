@@ -25,7 +25,7 @@ class Deletions(NamedTuple):
 def deletions(problem: PenalizedProblem, fit: Solution, size: float) -> Deletions:
     """Work out each observation's influence, with the selection and any ridge part held fixed."""
     design, loss = problem.design, problem.loss
-    kept, eta = design.layout.kept(fit), problem.fitter.predict(fit.coef)
+    kept, eta = problem.estimated(fit), problem.fitter.predict(fit.coef)
     check_dense(max(design.n, len(kept)), len(kept), "The table of dfbetas", 4)
     ridge = fit.lam * problem.specs(fit.shape)["ridge"][kept] if fit.lam > 0 else 0 * kept
     basis = None if ridge.any() or not len(kept) else design.basis(kept)

@@ -71,12 +71,18 @@ def covariance(
     leverage in every model, and among clusters.
     """
     one_way = partial(_one_way, procedure, size=size, cautious=cautious)
-    if clusters is None or (crossed := procedure.options.crossed) is None:
-        return one_way(cov_type, clusters)
-    plain = "cluster" if cov_type == "sandwich" else cov_type
-    parts = one_way(cov_type, clusters), one_way(cov_type, crossed)
-    kept = procedure.problem.design.layout.kept(procedure.choice.fit)
-    return _two_way(*parts, one_way(plain, crossing(clusters, crossed)), kept)
+    problem, fit, found = procedure.problem, procedure.choice.fit, one_way(cov_type, clusters)
+    kept, estimated = problem.design.layout.kept(fit), problem.estimated(fit)
+    if clusters is not None and (crossed := procedure.options.crossed) is not None:
+        both = one_way(
+            "cluster" if cov_type == "sandwich" else cov_type, crossing(clusters, crossed)
+        )
+        found = _two_way(found, one_way(cov_type, crossed), both, estimated)
+    if len(estimated) == len(kept):
+        return found
+    root = np.zeros((len(found.root), len(kept)))  # what sits on a bound counts as known
+    root[:, np.isin(kept, estimated)] = found.root
+    return found._replace(root=root)
 
 
 def crossing(first: Array, second: Array) -> Array:
@@ -111,7 +117,7 @@ def _one_way(
 ) -> Covariance:
     problem, fit = procedure.problem, procedure.choice.fit
     design, loss = problem.design, problem.loss
-    kept, eta = design.layout.kept(fit), problem.fitter.predict(fit.coef)
+    kept, eta = problem.estimated(fit), problem.fitter.predict(fit.coef)
     dispersion = dispersion_of(problem, eta, size)
     unknown = Covariance(np.full((1, len(kept)), math.nan), None, cov_type)
     if not len(kept):
@@ -222,7 +228,9 @@ def _estimated_weights(problem: PenalizedProblem, fit: Solution, kept: Array) ->
     """Return the dropped columns, if the penalty's weights came from their unpenalized fit."""
     if problem.initial_source != "mle" or problem.mle is None or problem.design.layout.is_grouped:
         return None
-    if fit.firth or not (fit.lam > 0 and problem.mle.converged and problem.is_continuous):
+    if fit.firth or problem.box is not None:
+        return None
+    if not (fit.lam > 0 and problem.mle.converged and problem.is_continuous):
         return None
     return np.setdiff1d(problem.mle.support, kept)
 

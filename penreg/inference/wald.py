@@ -9,14 +9,14 @@ from penreg._options import number
 from penreg._typing import Array
 
 
-def critical_value(alpha: float, df: float | None = None) -> float:
+def critical_value(alpha: float, df: Array | float | None = None) -> Any:
     """Return the normal quantile, or Student's, of a two-sided interval of level `1 - alpha`."""
     wanted = "between 0 and 1 (0.05 gives 95% intervals)"
     tail = number("alpha", alpha, lambda a: 0 < a < 1, wanted) / 2
-    return -float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+    return -(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
 
 
-def two_sided(ratio: Any, df: float | None) -> Any:
+def two_sided(ratio: Any, df: Array | float | None) -> Any:
     """Return the p-values of z values, or with `df` of t values."""
     return 2 * (special.ndtr(-np.abs(ratio)) if df is None else special.stdtr(df, -np.abs(ratio)))
 

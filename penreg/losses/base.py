@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,6 +13,7 @@ from penreg._compile import Entry
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import connect, evaluate_each
+from penreg.losses.links import IDENTITY, Link
 from penreg.matrices.base import Block, ByRows, chunks, totals_by_label, transformed, weighted_gram
 
 
@@ -254,6 +255,30 @@ class Loss(ABC):
     def with_offset(self, eta: Array) -> Array:
         """Add the offset."""
         return eta if self.offset is None else eta + self.offset
+
+    @property
+    def outcome(self) -> str:
+        """The kind of response, by which its predictions are measured."""
+        return "numbers"
+
+    @property
+    def mean_link(self) -> Link:
+        """The link between the linear predictor and what is predicted."""
+        return IDENTITY
+
+    def mean(self, eta: Array) -> Array:
+        """Return the predictions."""
+        return self.with_offset(eta)
+
+    def usual_times(self) -> list[float]:
+        """Return the times at which risks are calibrated, unless the user gives some."""
+        return []
+
+    def calibration_data(
+        self, eta: Array, risks: Array, times: Sequence[float]
+    ) -> list[tuple[Array, Array, Array]]:
+        """Return for each calibration curve what is predicted, what is observed, and weights."""
+        return [(self.mean(eta), self.y, self.weights)]
 
     def evaluate(self, eta: Array, keep: int = 0) -> tuple[float, Array]:
         """Return the mean loss and its derivative in `eta`."""

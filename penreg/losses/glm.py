@@ -266,6 +266,16 @@ class GLMLoss(Loss):
         smallest = self.y[self.y > 0].min(initial=self.y.max())
         return 1e-8 * smallest**2 / float(self.variance(np.array(smallest))) if smallest else 1e-8
 
+    @property
+    def outcome(self) -> str:
+        """Binary for the binomial family, else numbers."""
+        return "binary" if self.family == "binomial" else "numbers"
+
+    @property
+    def mean_link(self) -> Link:
+        """The link."""
+        return self.link
+
     def mean(self, eta: Array) -> Array:
         """Return the fitted means."""
         return self.link.inverse(self.with_offset(eta))

@@ -1,6 +1,7 @@
 """Who is at risk when, and the sums and curves that follow from that."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -12,6 +13,7 @@ from penreg._typing import Array
 from penreg.losses import cox_kernels, data
 from penreg.losses.base import Loss, for_kernel
 from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
+from penreg.losses.links import Link
 
 _MOST_TIES = 100_000  # beyond this many events at one time, Efron's terms are taken in runs
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
@@ -28,6 +30,34 @@ class Baseline(NamedTuple):
     #: Its variance at known coefficients, and the cumulative hazard times each column's mean.
     variance: Array | None = None
     centres: Array | None = None
+
+    def log_hazard(self, times: Array, strata: Array) -> Array:
+        """Return the log cumulative hazards at a linear predictor of 0: times by `strata`."""
+        hazard = np.zeros((len(times), len(strata)))
+        starts, stops = np.searchsorted(self.strata, [strata, strata + 1])
+        for place, own in enumerate(map(slice, starts, stops)):
+            passed = np.searchsorted(self.times[own], times, "right")
+            hazard[:, place] = np.append(0.0, self.hazard[own])[passed]
+        with np.errstate(divide="ignore"):
+            return np.log(hazard) - self.reference
+
+    def risks(self, times: Array, eta: Array, strata: Array | None) -> Array:
+        """Return the probabilities of an event: times down, rows across."""
+        wanted, place = np.unique(0 * eta if strata is None else strata, return_inverse=True)
+        with np.errstate(over="ignore"):
+            return -np.expm1(-np.exp(self.log_hazard(times, wanted)[:, place] + eta))
+
+
+def kaplan_meier(
+    time: Array, events: Array, weights: Array, entry: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the distinct times, and the share that survives each."""
+    distinct, place = np.unique(time, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(place, weights)[::-1])[::-1]
+    if entry is not None:
+        late = np.bincount(distinct.searchsorted(entry, "right"), weights, len(distinct) + 1)
+        at_risk -= np.cumsum(late[::-1])[::-1][1:]
+    return distinct, np.cumprod(1 - np.minimum(np.bincount(place, weights * events) / at_risk, 1))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -65,6 +95,54 @@ class RiskSets(Loss):
     def shares(self) -> Array:
         """Each row's share in the columns' means and variances."""
         return self._once(self.weights) / self.total
+
+    @property
+    def outcome(self) -> str:
+        """Survival."""
+        return "survival"
+
+    @property
+    def mean_link(self) -> Link:
+        """That of a hazard ratio."""
+        return Link("log")
+
+    @cached_property
+    def _is_followed_from_start(self) -> bool:
+        """Whether the rows, once split follow-up is joined, are subjects followed from time 0."""
+        return self.entry is None or math.isclose(self.weights @ (self.entry <= 0), self.total)
+
+    def usual_times(self) -> list[float]:
+        """Return the median follow-up, to two digits, if risks can be measured."""
+        order = np.argsort(self.time)
+        median = self.time[order][self.shares[order].cumsum().searchsorted(0.5 - 1e-9)]
+        time = float(f"{median:.2g}")
+        return [time] * bool(self._is_followed_from_start and time < self.time.max())
+
+    def outcomes_by(self, time: float) -> tuple[Array, Array]:
+        """Return each row's weight as a case by `time`, and as a control, for censoring."""
+        if not self._is_followed_from_start:
+            raise ValueError(
+                "Risks at given times need subjects who are followed from time 0 with fixed "
+                "covariates, but some rows start late. Leave times out."
+            )
+        weights, (distinct, place) = (
+            self._once(self.weights),
+            np.unique(self.time, return_inverse=True),
+        )
+        censored = np.bincount(place, weights * (1 - self.y))
+        later = np.append(np.cumsum(np.bincount(place, weights)[:0:-1])[::-1], 0.0)
+        # An event comes before a censoring at the same time.
+        staying = np.append(1.0, np.cumprod(1 - censored / np.maximum(later + censored, TINY)))
+        cases = weights * self.y * (self.time <= time) / np.maximum(staying[place], TINY)
+        left = staying[distinct.searchsorted(time, "right")]
+        return cases, weights * (self.time > time) / (left if left > 1e-12 else math.nan)
+
+    def calibration_data(
+        self, eta: Array, risks: Array, times: Sequence[float]
+    ) -> list[tuple[Array, Array, Array]]:
+        """Return each time's risks, the events by then, and weights for censoring."""
+        pairs = zip(risks, map(self.outcomes_by, times), strict=True)
+        return [(own, 1.0 * (cases > 0), cases + controls) for own, (cases, controls) in pairs]
 
     def _keys(self) -> tuple[Array, Array | None, int]:
         """Code stratum and time as one integer that grows as time runs backwards."""

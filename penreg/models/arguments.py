@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,15 @@ from penreg.design.rows import cluster_ways
 from penreg.fitting.options import FitOptions
 from penreg.inference.sandwich import COV_TYPES, crossing
 from penreg.losses.base import Loss
-from penreg.penalties import AdaptiveLasso, Dantzig, Garrote, Penalty
+from penreg.penalties import (
+    AdaptiveLasso,
+    Bridge,
+    ClippedL1,
+    Dantzig,
+    Garrote,
+    Penalty,
+    RelaxedLasso,
+)
 from penreg.results.data import ModelData
 from penreg.solvers.problem import SolverOptions
 from penreg.tuning import Screen
@@ -40,7 +50,59 @@ def read_options(data: ModelData[Any], **given: Any) -> FitOptions:
     if hierarchy := flag("hierarchy", get("hierarchy", False)):
         check_hierarchy(design, penalty, controls.method)
     errors: dict[str, Any] = {"cov_type": cov_type, "clusters": clusters, "crossed": crossed}
-    return FitOptions(*shared, **errors, use_t=use_t, hierarchy=hierarchy)
+    options = FitOptions(*shared, **errors, use_t=use_t, hierarchy=hierarchy)
+    if design.copies > 1 and (isinstance(penalty, Dantzig) or controls.method != "shooting"):
+        raise ValueError(
+            'Imputations are pooled for the default method, and other penalties than "dantzig". '
+            'Leave method out, and use "lasso" or "tlp".'
+        )
+    if get("max_size") is not None:
+        options = replace(options, max_size=whole("max_size", get("max_size"), 0))
+    return options if get("bounds") is None else with_bounds(options, design, get("bounds"))
+
+
+def _read_pair(pair: Any) -> tuple[float, float]:
+    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
+    if len(ends) == 2:
+        ends = [far if e is None else e for e, far in zip(ends, (-math.inf, math.inf), strict=True)]
+        real = all(isinstance(end, Real) and not isinstance(end, bool) for end in ends)
+        if real and ends[0] <= ends[1] and ends[0] < math.inf and ends[1] > -math.inf:
+            return float(ends[0]), float(ends[1])
+    raise ValueError(
+        f"A bound is a pair (lower, upper), with None for no limit, not {pair!r}. Pass one pair "
+        'for all slopes, or a dict such as {"dose": (0, None)}.'
+    )
+
+
+def with_bounds(options: FitOptions, design: Design, given: Any) -> FitOptions:
+    """Return the options with each coefficient's bounds, if the solver can keep them."""
+    slopes, none = np.arange(len(design.names)) != design.intercept, (-math.inf, math.inf)
+    if isinstance(given, Mapping):
+        pairs = {name: _read_pair(pair) for name, pair in given.items()}
+        bounds = np.array(_by_column("bounds", pairs, design, none)).reshape(-1, 2).T
+    else:
+        bounds = np.where(slopes, np.array(_read_pair(given))[:, None], np.array(none)[:, None])
+    limited, weights, penalty = np.isfinite(bounds).any(axis=0), options.weights, options.penalty
+    apart = (bounds[0] > 0) | (bounds[1] < 0)
+    if options.is_unpenalized:
+        weights = np.where(apart & (weights < math.inf), 0.0, weights)
+    groups = np.arange(len(slopes)) if options.groups is None else options.groups
+    refused = {
+        "is the intercept, which takes no bounds. Leave it out": limited & ~slopes,
+        "has bounds that exclude 0, where selection would put it. Name it in unpenalized=, or "
+        "widen them": apart & (weights > 0),
+        "has bounds, and so cannot be in a group. Give group_by as a dict without it": limited
+        & (np.bincount(groups)[groups] > 1),
+    }
+    for why, columns in refused.items():
+        if columns.any():
+            raise ValueError(f"{design.names[columns.argmax()]!r} {why}.")
+    if isinstance(penalty, Dantzig | Bridge | ClippedL1) or options.controls.method != "shooting":
+        raise ValueError(
+            'bounds need the default method, and another penalty than "dantzig", "bridge" or '
+            '"clipped_l1". Leave method out, and use "lasso", "scad" or "tlp".'
+        )
+    return replace(options, bounds=bounds, weights=weights) if limited.any() else options
 
 
 def check_hierarchy(design: Design, penalty: Penalty, method: str) -> None:
@@ -52,12 +114,6 @@ def check_hierarchy(design: Design, penalty: Penalty, method: str) -> None:
             'hierarchy=True needs the default method, and another penalty than "dantzig". Leave '
             'method out, and use "lasso" or "tlp".'
         )
-
-
-def sampling_weights(design: Design, sizes: Array | None = None) -> Array | None:
-    """Return the sampling weights, with mean 1 over observations: `sizes` to a row."""
-    weights = design.rows.get("weights")
-    return None if weights is None else weights / np.average(weights, weights=sizes)
 
 
 def read_lams(lam: Any) -> Array | None:
@@ -180,6 +236,8 @@ def check_penalty(penalty: Penalty, loss: Loss, p: int, grouped: bool, method: s
         )
     if isinstance(penalty, Dantzig) and method != "shooting":
         raise ValueError("The Dantzig selector is a linear program. Leave method out.")
+    if isinstance(penalty, RelaxedLasso) and method != "shooting":
+        raise ValueError("The relaxed lasso needs the default method. Leave method out.")
     if grouped and isinstance(penalty, Dantzig | Garrote):
         raise ValueError(
             f"The {penalty.label} penalty has no grouped form. "

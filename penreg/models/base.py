@@ -1,10 +1,10 @@
 """What the three models share: construction from a formula, and the three ways to fit."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
 from scipy.sparse import issparse, sparray
@@ -16,6 +16,7 @@ from penreg._messages import choose, listing, suggestion
 from penreg._options import number, whole
 from penreg._public import (
     ArrayLike,
+    Bounds,
     CovType,
     Data,
     GroupBy,
@@ -68,7 +69,11 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         self._set_up(design, given)
 
     def _set_up(self, design: designs.Design, given: dict[str, Any]) -> Self:
-        design, loss, settings = self._configure(design, **given)
+        settings = self._configure(design, **given)
+        design, loss = self._record_class.loss_of(design, settings)
+        if design.copies > 1:  # each subject counts once
+            counts = np.ones(len(loss.y)) if loss.counts is None else loss.counts
+            loss = loss.take(None, counts / design.copies)
         if cause := loss.defect():
             raise ValueError(
                 f"There is nothing to fit: {cause}. Check how {design.response_name!r} is coded, "
@@ -79,10 +84,8 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         )
         return self
 
-    def _configure(
-        self, *given: Any, **options: Any
-    ) -> tuple[designs.Design, Loss, dict[str, Any]]:
-        """Check the model's own arguments. Return the design, its loss, and settings to store."""
+    def _configure(self, *given: Any, **options: Any) -> dict[str, Any]:
+        """Check the model's own arguments, and return them as settings to store."""
         raise NotImplementedError
 
     def _pack(self, remove_data: bool) -> State:
@@ -120,23 +123,51 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         -------
         model
         """
+        return cls._from_frames(designs.from_formula, formula, data, subset, arguments)
+
+    @classmethod
+    def from_imputations(
+        cls, formula: str, frames: Iterable[Data], subset: PerRow = None, **arguments: object
+    ) -> Self:
+        """Build the model from the completed frames of a multiple imputation.
+
+        A fit selects once, on all frames together, with each subject counting once. It then
+        fits those columns to each frame, and pools by Rubin's rules.
+
+        Parameters
+        ----------
+        formula, subset, **arguments
+            As in `from_formula`. A vector has one value for each subject.
+        frames : list of frames
+            At least two, from any imputer, with the same rows and columns.
+
+        Returns
+        -------
+        model
+        """
+        return cls._from_frames(designs.from_imputations, formula, frames, subset, arguments)
+
+    @classmethod
+    def _from_frames(
+        cls, read: Callable[..., designs.Design], formula: str, data: Any, subset: Any, given: Any
+    ) -> Self:
         known = list(inspect.signature(cls.__init__).parameters)[3:]
-        for name in arguments:
+        for name in given:
             if name not in known:
                 raise TypeError(
                     f"{cls.__name__} has no argument {name!r}.{suggestion(name, known)} It takes "
                     f"{listing(known, 12)}; the penalty and its tuning go to fit()."
                 )
-        design = designs.from_formula(
+        design = read(
             formula,
             data,
             subset=subset,
-            rows={name: arguments.pop(name, None) for name in cls._row_arguments},
-            survival="status" in cls._row_arguments,
-            missing=cast(str, arguments.pop("missing", "drop")),
-            namespace=designs.caller_namespace(1),
+            rows={name: given.pop(name, None) for name in cls._row_arguments},
+            survival=cls._record_class.is_survival,
+            missing=given.pop("missing", "drop"),
+            namespace=designs.caller_namespace(2),
         )
-        return cls.__new__(cls)._set_up(design, arguments)
+        return cls.__new__(cls)._set_up(design, given)
 
     def fit(
         self,
@@ -159,6 +190,8 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         progress: bool | None = None,
         use_t: bool = False,
         hierarchy: bool = False,
+        bounds: Bounds = None,
+        max_size: int | None = None,
     ) -> R:
         """Fit the model under a penalty, and tune it.
 
@@ -166,7 +199,8 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         ----------
         penalty : str or Penalty
             "tlp", "lasso", "alasso", "scad", "mcp", "hard", "clipped_l1", "ridge",
-            "elastic_net", "bridge", "garrote" or "dantzig", or an object of `penreg.penalties`.
+            "elastic_net", "bridge", "relaxed_lasso", "garrote" or "dantzig", or an object of
+            `penreg.penalties`.
         lam : float or sequence of float, optional
             None tunes over a grid, and a sequence over its values. 0 is the unpenalized fit.
         tune : str or tuning rule
@@ -206,6 +240,11 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
             Use Student's t in place of the normal distribution, for tests and intervals.
         hierarchy : bool
             Allow no interaction without its margins, and no power without the lower ones.
+        bounds : pair or dict, optional
+            ``(lower, upper)`` for all slopes, or by term or column, on the data's own scale.
+            None is no limit. Those of a penalized column must allow 0.
+        max_size : int, optional
+            Only fits that select at most this many columns compete.
 
         Returns
         -------
@@ -235,6 +274,8 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         progress: bool | None = None,
         use_t: bool = False,
         hierarchy: bool = False,
+        bounds: Bounds = None,
+        max_size: int | None = None,
     ) -> Path[R]:
         """Fit the model along a grid of `lam`, and choose nothing.
 

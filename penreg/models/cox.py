@@ -2,19 +2,13 @@
 
 from typing import Any, Literal
 
-import numpy as np
-import pandas as pd
-
 from penreg._messages import choose
 from penreg._public import Data, Missing, PerRow
 from penreg._typing import Array
-from penreg.design import Design, stored
+from penreg.design import Design
 from penreg.fitting.options import FitOptions
-from penreg.losses.base import Loss
-from penreg.losses.cox import CoxLoss
-from penreg.models.arguments import sampling_weights
 from penreg.models.base import PenalizedModel
-from penreg.results.records import CoxRecord
+from penreg.results.kinds.cox import CoxRecord
 from penreg.results.survival import CoxResults
 
 
@@ -71,34 +65,9 @@ class PenalizedCoxPH(PenalizedModel[CoxResults]):
         rows = dict(zip(self._row_arguments, values, strict=True))
         self._from_arrays(endog, exog, missing, ties=ties, **rows)
 
-    def _configure(
-        self, design: Design, ties: str = "efron"
-    ) -> tuple[Design, Loss, dict[str, Any]]:
-        self.ties, rows = choose("ties", ties, ("efron", "breslow")), design.rows
-        time, entry = _merge_rounding(design.response, rows.get("entry"))
-        if entry is not None and (entry >= time).any():
-            raise ValueError(
-                "The start equals the stop, up to rounding, in "
-                f"{design.show(entry >= time)}. Drop those rows."
-            )
-        counts = rows.get("freq_weights", np.ones(len(time)))
-        continued = None if entry is None else _continued(design, time, entry, counts)
-        sampling = sampling_weights(
-            design, counts if continued is None else counts * (1 - continued)
-        )
-        loss = CoxLoss(
-            y=rows["status"],
-            weights=counts if sampling is None else counts * sampling,
-            counts=rows.get("freq_weights"),
-            sampling=sampling,
-            continued=continued,
-            offset=rows.get("offset"),
-            time=time,
-            entry=entry,
-            strata=rows.get("strata"),
-            efron=self.ties == "efron",
-        )
-        return design, loss, {"ties": self.ties}
+    def _configure(self, design: Design, ties: str = "efron") -> dict[str, Any]:
+        self.ties = choose("ties", ties, ("efron", "breslow"))
+        return {"ties": self.ties}
 
     @property
     def endog(self) -> Array:
@@ -119,35 +88,3 @@ class PenalizedCoxPH(PenalizedModel[CoxResults]):
                 'HC3 needs leverages, which a Cox model lacks. Use cov_type="sandwich".'
             )
         return options
-
-
-def _continued(design: Design, time: Array, entry: Array, counts: Array) -> Array | None:
-    """Return the share of each row that goes on in a row with the same values; None if none does.
-
-    Such pieces have the likelihood of one whole row, so tuning must see them as one.
-    """
-    n, rows = len(time), design.rows
-    open_ended = (rows["status"] == 0) & np.isin(time, entry)
-    if not open_ended.any():
-        return None
-    extras = [rows[name] for name in ("offset", "weights", "strata") if name in rows]
-    mark = stored.row_marks(design.exog, extras)
-    joints = pd.util.hash_array(np.tile(mark, 2)) + (np.r_[time, entry] + 0.0).view(np.uint64)
-    codes, distinct = pd.factorize(joints)
-    ending = np.bincount(codes[:n], counts * open_ended, len(distinct))[codes[:n]]
-    starting = np.bincount(codes[n:], counts, len(distinct))[codes[:n]]
-    share = open_ended * np.minimum(starting, ending) / np.maximum(ending, 1e-300)
-    return share if share.any() else None
-
-
-def _merge_rounding(time: Array, entry: Array | None) -> tuple[Array, Array | None]:
-    """Make times equal that differ by rounding alone, such as 0.1 + 0.2 and 0.3."""
-    both = time if entry is None else np.concatenate([time, entry])
-    ordered = np.sort(both)
-    gaps = np.diff(ordered)
-    apart = gaps > 1e-13 * ordered[1:]
-    if not gaps[~apart].any():
-        return time, entry
-    distinct = ordered[np.append(True, apart)]
-    both = distinct[np.searchsorted(distinct, both, "right") - 1]
-    return both[: len(time)], None if entry is None else both[len(time) :]

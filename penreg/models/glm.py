@@ -1,22 +1,23 @@
 """Penalized generalized linear models."""
 
-from functools import partial
 from typing import Any, cast
 
-import numpy as np
 from statsmodels.genmod import families
 
-from penreg._messages import listing
 from penreg._public import ArrayLike, Data, Missing, PerRow
 from penreg._typing import Array
 from penreg.design import Design
 from penreg.losses.base import Loss, is_whole
 from penreg.losses.glm import GLMLoss
-from penreg.losses.links import Link
-from penreg.models.arguments import sampling_weights
 from penreg.models.base import PenalizedModel
-from penreg.results.families import NAMED, Family, dispersed_loglike, read_family, to_statsmodels
-from penreg.results.records import GLMRecord
+from penreg.results.kinds.families import (
+    NAMED,
+    Family,
+    dispersed_loglike,
+    read_family,
+    to_statsmodels,
+)
+from penreg.results.kinds.glm import GLMRecord
 from penreg.results.regression import GLMResults
 
 
@@ -80,7 +81,7 @@ class PenalizedGLM(PenalizedModel[GLMResults]):
 
     def _configure(
         self, design: Design, family: Any = None, stored: dict[str, Any] | None = None
-    ) -> tuple[Design, Loss, dict[str, Any]]:
+    ) -> dict[str, Any]:
         if stored is None:
             found = _infer_family(design) if family is None else read_family(family)
             stored = {
@@ -89,37 +90,7 @@ class PenalizedGLM(PenalizedModel[GLMResults]):
                 "link_power": found.link.power,
             }
             stored |= {"shape": found.shape, "quasi": found.quasi, "inferred": family is None}
-        name, link = stored["family"], Link(stored["link_name"], stored["link_power"])
-        _check_response(design, Family(name, link, stored["shape"], stored["quasi"]))
-        if design.response.ndim == 2 and not design.response.sum(axis=1).all():
-            if not design.response.any():
-                raise ValueError(
-                    "Every row has 0 successes and 0 failures; there is nothing to fit."
-                )
-            design = design.without(design.response.sum(axis=1) == 0)
-        y, rows, trials = design.response, design.rows, None
-        if y.ndim == 2:
-            trials = y.sum(axis=1)
-            y = y[:, 0] / trials
-        weights, offset = np.ones(len(y)), rows.get("offset")
-        for factor in (rows.get("freq_weights"), rows.get("var_weights"), trials):
-            weights = weights if factor is None else weights * factor
-        sampling = sampling_weights(
-            design, weights if name == "binomial" else rows.get("freq_weights")
-        )
-        weights = weights if sampling is None else weights * sampling
-        if "exposure" in rows:
-            if link.name != "log":
-                raise ValueError(
-                    f"exposure needs the log link, not {link.label}. "
-                    'Use family="poisson", or pass its logarithm as offset.'
-                )
-            offset = np.log(rows["exposure"]) + (0.0 if offset is None else offset)
-        loss = GLMLoss(
-            y=y, weights=weights, offset=offset, counts=rows.get("freq_weights"), sampling=sampling,
-            family=name, link=link, shape=stored["shape"], quasi=stored["quasi"], trials=trials,
-        )  # fmt: skip
-        return design, loss, {"stored": stored}
+        return {"stored": stored}
 
     @property
     def family(self) -> families.Family:
@@ -160,36 +131,3 @@ def _infer_family(design: Design) -> Family:
     if y.ndim == 1 and "exposure" in design.rows:
         return NAMED["poisson"]
     return NAMED["binomial" if y.ndim == 2 or ((y == 0) | (y == 1)).all() else "gaussian"]
-
-
-def _check_response(design: Design, family: Family) -> None:
-    y, (name, _, shape, _) = design.response, family
-    refuse = partial(_refuse, design, family)
-    if y.ndim == 2:
-        if name != "binomial":
-            raise ValueError(
-                f"Two response columns mean successes and failures, which the "
-                f"{family.label} family cannot take. For their sum, write I(a + b)."
-            )
-        refuse(y < 0, "counts of at least 0", "The second is the failures, not the trials")
-    elif name == "binomial":
-        recoded = f"I({design.response_name} == {y.max():g})"
-        remedy = (
-            f"Recode it, as in {recoded}; for counts, write 'successes + failures ~ ...'; "
-            "for percentages, divide by 100"
-        )
-        refuse((y < 0) | (y > 1), "0 and 1, or proportions", remedy)
-    elif name in ("gamma", "inverse_gaussian") or (name == "tweedie" and (shape or 0) >= 2):
-        remedy = "For zeros, use a Tweedie family with var_power between 1 and 2"
-        refuse(y <= 0, "positive values", remedy)
-    elif name != "gaussian" and (name != "tweedie" or shape):
-        refuse(y < 0, "values of at least 0", 'Correct them, or use family="gaussian"')
-
-
-def _refuse(design: Design, family: Family, bad: Array, wanted: str, remedy: str) -> None:
-    if bad.any():
-        raise ValueError(
-            f"The {family.label} family needs {wanted}, but {design.response_name!r} has "
-            f"{listing(np.unique(design.response[bad]).tolist())} in "
-            f"{design.show(bad.reshape(len(bad), -1).sum(axis=1) > 0)}. {remedy}."
-        )

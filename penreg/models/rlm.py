@@ -2,7 +2,6 @@
 
 from typing import Any, Literal
 
-import numpy as np
 from statsmodels.robust.norms import HuberT
 
 from penreg._messages import choose
@@ -10,11 +9,9 @@ from penreg._options import number
 from penreg._public import Data, Missing, PerRow
 from penreg.design import Design
 from penreg.fitting.options import FitOptions
-from penreg.losses.base import Loss
 from penreg.losses.robust import NORMS
-from penreg.models.arguments import sampling_weights
 from penreg.models.base import PenalizedModel
-from penreg.results.records import RLMRecord
+from penreg.results.kinds.robust import RLMRecord
 from penreg.results.regression import RLMResults
 
 
@@ -56,23 +53,8 @@ class PenalizedRLM(PenalizedModel[RLMResults]):
 
     def _configure(
         self, design: Design, M: Any = "huber", stored: dict[str, Any] | None = None
-    ) -> tuple[Design, Loss, dict[str, Any]]:
-        y, sampling = design.response, sampling_weights(design)
-        if y.ndim != 1 or design.success is not None:
-            raise ValueError(
-                f"A robust model needs one numeric response, which {design.response_name!r} "
-                "is not. For levels, or successes and failures, use PenalizedGLM."
-            )
-        stored = stored or _read_norm(M)
-        kind = NORMS[
-            stored.get("norm", "huber" if stored["tuning"] else "lad")
-        ]  # format 1 has no name
-        weights, offset = (
-            np.ones(len(y)) if sampling is None else sampling,
-            design.rows.get("offset"),
-        )
-        loss = kind(y=y, weights=weights, sampling=sampling, offset=offset, tuning=stored["tuning"])
-        return design, loss, {"stored": stored}
+    ) -> dict[str, Any]:
+        return {"stored": stored or _read_norm(M)}
 
     def _read(self, given: dict[str, Any]) -> FitOptions:
         options = super()._read(given)

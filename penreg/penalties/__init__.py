@@ -2,7 +2,15 @@
 
 from penreg.penalties.base import Penalty
 from penreg.penalties.concave import MCP, SCAD, TLP, Bridge, ClippedL1, Hard
-from penreg.penalties.convex import AdaptiveLasso, Dantzig, ElasticNet, Garrote, Lasso, Ridge
+from penreg.penalties.convex import (
+    AdaptiveLasso,
+    Dantzig,
+    ElasticNet,
+    Garrote,
+    Lasso,
+    RelaxedLasso,
+    Ridge,
+)
 
 __all__ = [
     "MCP",
@@ -17,5 +25,6 @@ __all__ = [
     "Hard",
     "Lasso",
     "Penalty",
+    "RelaxedLasso",
     "Ridge",
 ]

@@ -68,6 +68,10 @@ class Penalty(Named):
         """Return this penalty with another shape."""
         return replace(self, **{self.shape_name: shape}) if self.shape_name else self
 
+    def settings(self, shape: float) -> dict[str, float]:
+        """Return the numbers that a summary shows beside `lam`."""
+        return {self.shape_name: shape} if self.shape_name else {}
+
     def form(self, shape: float) -> Form:
         """Return the kernels' description of the penalty at one shape."""
         return Form()
@@ -90,6 +94,14 @@ class Penalty(Named):
         """
         specs["knot"] = specs["weight"] / units
         specs["weight"] *= units
+
+
+def split(specs: Array, units: Array, l1_ratio: float) -> None:
+    """Scale the weights by the units, and give all but `l1_ratio` of each to a ridge part."""
+    usable = np.isfinite(specs["weight"])
+    weights = specs["weight"][usable] * units[usable]
+    specs["ridge"][usable] = (1 - l1_ratio) * weights * units[usable]
+    specs["weight"][usable] = l1_ratio * weights
 
 
 def slopes(specs: Array, form: Form, lam: float, sizes: Array) -> Array:

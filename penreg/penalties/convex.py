@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._messages import choose
 from penreg._typing import Array
-from penreg.penalties.base import Penalty, Shape
+from penreg.penalties.base import Penalty, Shape, split
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,27 @@ class Lasso(Penalty):
 
     names: ClassVar[tuple[str, ...]] = ("lasso",)
     label: ClassVar[str] = "lasso"
+
+
+@dataclass(frozen=True)
+class RelaxedLasso(Penalty):
+    """A blend of the lasso and the unpenalized refit of its columns.
+
+    Parameters
+    ----------
+    gamma : float or sequence of float
+        The lasso's share, from 0 to 1, as in glmnet. Tune it by cross-validation: a criterion
+        counts the columns alone, and so prefers 0.
+    """
+
+    gamma: Shape = (0, 0.25, 0.5, 0.75, 1)
+
+    names: ClassVar[tuple[str, ...]] = ("relaxed_lasso",)
+    label: ClassVar[str] = "relaxed lasso"
+    shape_name: ClassVar[str] = "gamma"
+
+    def __post_init__(self) -> None:
+        self._check_shape(lambda gamma: 0 <= gamma <= 1, "a number from 0 to 1")
 
 
 @dataclass(frozen=True)
@@ -40,7 +61,7 @@ class ElasticNet(Penalty):
 
     def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Split each weight between the two parts."""
-        _split(specs, units, shape)
+        split(specs, units, shape)
 
 
 @dataclass(frozen=True)
@@ -52,14 +73,7 @@ class Ridge(Penalty):
 
     def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Give each weight to the quadratic part."""
-        _split(specs, units, 0.0)
-
-
-def _split(specs: Array, units: Array, l1_ratio: float) -> None:
-    usable = np.isfinite(specs["weight"])
-    weights = specs["weight"][usable] * units[usable]
-    specs["ridge"][usable] = (1 - l1_ratio) * weights * units[usable]
-    specs["weight"][usable] = l1_ratio * weights
+        split(specs, units, 0.0)
 
 
 @dataclass(frozen=True)
@@ -113,7 +127,8 @@ class Garrote(Penalty):
     def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Divide each weight by the initial estimate, and keep that one's sign."""
         assert initial is not None
-        specs["sign"] = np.sign(initial) * (specs["weight"] > 0)
+        specs["lower"][(initial > 0) & (specs["weight"] > 0)] = 0.0
+        specs["upper"][(initial < 0) & (specs["weight"] > 0)] = 0.0
         _adapt(specs, units, initial, 1.0)
 
 

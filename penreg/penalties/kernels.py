@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from penreg._compile import entry, kernel
+from penreg._compile import entry, inlined_kernel, kernel
 from penreg._typing import Array
 
 # LINEAR is level * t. FOLDED has that slope up to `low`, and none from `high`.
@@ -23,7 +23,8 @@ SPEC = np.dtype(
         ("weight", np.float64),  # level over lam; infinite keeps the column out
         ("ridge", np.float64),  # quadratic part over lam
         ("knot", np.float64),  # the unit of the knots
-        ("sign", np.float64),  # the sign allowed, or 0 for both
+        ("lower", np.float64),  # bounds on the coefficient; a group's are infinite
+        ("upper", np.float64),
         ("size", np.int32),  # of the column's group
         ("head", np.int32),  # first column of the group
         ("next", np.int32),  # next column of the group, or -1
@@ -37,7 +38,8 @@ PIECE = np.dtype(
         ("ridge", np.float64),
         ("low", np.float64),
         ("high", np.float64),
-        ("sign", np.float64),
+        ("lower", np.float64),
+        ("upper", np.float64),
         ("kind", np.int32),
         ("size", np.int32),
     ],
@@ -50,12 +52,24 @@ def set_piece(piece: Any, spec: Any, kind: int, low: float, high: float, lam: fl
     """Fill `piece` from `spec`; `low` and `high` are the penalty's own shape."""
     piece.level = lam * spec.weight
     piece.ridge = lam * spec.ridge
-    piece.sign = spec.sign
+    piece.lower, piece.upper = spec.lower, spec.upper
     piece.size = spec.size
     piece.kind = kind if piece.level > 0.0 and kind != TRUNCATED else LINEAR
     unit = spec.knot if kind == TRUNCATED else lam * spec.knot
     piece.low = low if kind == POWER else low * unit
     piece.high = high * unit
+
+
+@inlined_kernel
+def clip(piece: Any, coef: float) -> float:
+    """Return the nearest value that a piece's bounds allow."""
+    return piece.lower if coef < piece.lower else piece.upper if coef > piece.upper else coef
+
+
+@inlined_kernel
+def is_held(piece: Any, coef: float, slope: float) -> bool:
+    """Whether a bound of a piece or spec keeps a coefficient from going downhill."""
+    return coef <= piece.lower if slope > 0.0 else coef >= piece.upper
 
 
 @kernel

@@ -5,12 +5,37 @@ from collections.abc import Iterator
 from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import Design, margins
+from penreg.fitting.options import FitOptions
+from penreg.fitting.pilot import Pilot
+from penreg.fitting.search import Choice
+from penreg.report import remarks
+from penreg.report.record import Facts
 from penreg.report.remarks import Remark
+from penreg.tuning import CV
 
 _MOST_GAPS = 8
 
 
-def about_terms(design: Design, kept: Array, hierarchy: bool) -> Iterator[Remark]:
+def about_fit(
+    design: Design, options: FitOptions, choice: Choice, pilot: Pilot, facts: Facts
+) -> Iterator[Remark]:
+    """Make all remarks on a fit but those on its errors."""
+    problem, fit, names = choice.problem, choice.fit, design.names
+    yield from _about_gaps(design)
+    yield from remarks.about_problem(problem, names, options.weights)
+    yield from remarks.about_choice(choice, pilot, names)
+    if options.clusters is not None and not isinstance(choice.rule, CV | None):
+        yield Remark('The tuning rule takes rows as independent; tune="cv" respects the clusters.')
+    if fit.lam != 0 or options.refit:
+        yield from _about_terms(design, problem.design.layout.kept(fit), options.hierarchy)
+    if len(held := facts.get("on_bound", ())):
+        yield Remark(
+            f"On a bound, so without a standard error: {listing([names[j] for j in held])}. The "
+            "other errors take those values as known."
+        )
+
+
+def _about_terms(design: Design, kept: Array, hierarchy: bool) -> Iterator[Remark]:
     """Remark on split splines, and on columns without their margins."""
     columns = set(kept.tolist())
     if split := margins.split_splines(design, columns):
@@ -25,7 +50,7 @@ def about_terms(design: Design, kept: Array, hierarchy: bool) -> Iterator[Remark
         )
 
 
-def about_gaps(design: Design) -> Iterator[Remark]:
+def _about_gaps(design: Design) -> Iterator[Remark]:
     """Say which columns cost the dropped rows."""
     if gaps := sorted(design.gaps.items(), key=lambda pair: -pair[1]):
         shown = ", ".join(f"{name} ({count:,})" for name, count in gaps[:_MOST_GAPS])

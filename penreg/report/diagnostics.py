@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from penreg._typing import Array
+from penreg.inference.smoothing import smooth
 from penreg.report import drawing
 from penreg.report.drawing import DARK, GREY, literal
 
@@ -85,23 +86,32 @@ def _draw(ax: Any, panel: Panel, place: int) -> Any:
     return ax.plot(x, centre, "o", ms=4.5, color=colour)[0]
 
 
-def smooth(x: Array, y: Array, weights: Array | None = None) -> tuple[Array, Array]:
-    """Return a local linear fit on a grid, each point from the nearest two thirds of the rows."""
-    weights = np.ones(len(x)) if weights is None else weights
-    order = np.argsort(x)
-    passed = np.cumsum(weights[order]) / weights.sum()
-    # Rows are pooled into narrow bins, so that the cost does not grow with their number.
-    bins = np.ceil(400 * passed[x[order].searchsorted(x, "right") - 1] - 1e-9).astype(int)
-    mass = np.bincount(bins, weights)
-    x, y = (np.bincount(bins, weights * v)[mass > 0] / mass[mass > 0] for v in (x, y))
-    mass, grid = mass[mass > 0], np.linspace(x[0], x[-1], 60)
-    fitted = np.empty(len(grid))
-    for place, gaps in enumerate(x - grid[:, None]):
-        near = np.argsort(np.abs(gaps))
-        reach = abs(gaps[near[np.cumsum(mass[near]).searchsorted(2 / 3 * mass.sum())]])
-        root = np.sqrt(mass * np.maximum(1 - np.abs(gaps / (1.001 * reach or 1)) ** 3, 0) ** 3)
-        fitted[place] = np.linalg.lstsq(np.c_[root, root * gaps], root * y, rcond=None)[0][0]
-    return grid, fitted
+def calibration(curves: dict[str, list[Array]], ax: Any) -> Any:
+    """Draw each curve, apparent and corrected, with the spread of the predictions below."""
+    ax, handles, names = drawing.axes(ax, 4.8), [], []
+    for place, (label, (grid, apparent, corrected, spread)) in enumerate(curves.items()):
+        look = {"color": f"C{place}", "marker": "" if np.ptp(grid) else "o"}
+        handles += ax.plot(grid, corrected, lw=1.6, **look) + ax.plot(
+            grid, apparent, ":", lw=1.1, **look
+        )
+        names += [
+            f"{label}, {way}" if len(curves) > 1 else way for way in ("corrected", "apparent")
+        ]
+        below = {
+            "transform": ax.get_xaxis_transform(),
+            "color": f"C{place}",
+            "lw": 0.4,
+            "alpha": 0.6,
+        }
+        ax.vlines(spread, 0.025 * place, 0.025 * place + 0.02, **below)
+    low, high = np.sort([*ax.get_xlim(), *ax.get_ylim()])[[0, -1]]
+    handles += ax.plot([low, high], [low, high], color=GREY, lw=0.8, zorder=0)
+    drawing.legend(ax, handles, [*names, "ideal"], loc="upper left")
+    what = literal(next(iter(curves))) if len(curves) == 1 else "risk"
+    ax.set(
+        xlim=(low, high), ylim=(low, high), xlabel=f"Predicted {what}", ylabel=f"Observed {what}"
+    )
+    return ax
 
 
 def residuals(eta: Array, values: Array, name: str, leverage: pd.Series, cooks: pd.Series) -> Any:
@@ -122,7 +132,8 @@ def residuals(eta: Array, values: Array, name: str, leverage: pd.Series, cooks: 
         ax.plot(x[shown], y[shown], "o", ms=3 if n < 2000 else 1, alpha=0.5, mew=0)
         ax.set(xlabel=across, ylabel=up)
         if x is eta and np.ptp(eta) > 0:
-            ax.plot(*smooth(x, y), color="C3", lw=1.2)
+            grid = np.linspace(x.min(), x.max(), 60)
+            ax.plot(grid, smooth(x, y, np.ones(n), grid), color="C3", lw=1.2)
         for row in worst[:3]:
             place = {"xytext": (3, 2), "textcoords": "offset points", "fontsize": "x-small"}
             ax.annotate(literal(cooks.index[row]), (x[row], y[row]), **place)

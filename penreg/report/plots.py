@@ -8,6 +8,7 @@ import pandas as pd
 
 from penreg._options import number
 from penreg._typing import Array
+from penreg.inference.wald import critical_value
 from penreg.report import drawing, markup, summary
 from penreg.report.drawing import DARK, GREY
 from penreg.report.record import ColumnNames, FitRecord, PathRecord
@@ -121,7 +122,8 @@ def tuning_curve(trace: PathRecord, sizes: Array, table: dict[str, Array], ax: A
     column, label = trace.rule_column, trace.rule_label
     if column is None or column not in table:
         column, label = "bic", "BIC"
-    label = {"cv": f"Deviance, {label}", "level": "Implied confidence level"}.get(column, label)
+    plain = "cv" if " of " not in str(label) else ""
+    label = {plain: f"Deviance, {label}", "level": "Implied confidence level"}.get(column, label)
     score = np.where(np.isfinite(table[column]), table[column], np.nan)
     ax = drawing.axes(ax)
     if trace.shape_name and len(np.unique(trace.shape)) > 1:
@@ -148,8 +150,12 @@ def tuning_curve(trace: PathRecord, sizes: Array, table: dict[str, Array], ax: A
 def _heat_map(ax: Any, trace: PathRecord, score: Array, label: str) -> Any:
     shapes = np.unique(trace.shape)
     # The worst fits would use up the colours, and leave the good ones all alike.
-    best, cap = np.nanquantile(score, [0, 0.9])
-    norm = drawing.module("colors").PowerNorm(0.6, best, cap if cap > best else best + 1)
+    row = trace.chosen["row"] if trace.chosen else None
+    rising = row is not None and score[row] > np.nanmedian(score)  # as an AUC does
+    low, high = np.nanquantile(score, [0.1, 1] if rising else [0, 0.9])
+    norm = drawing.module("colors").PowerNorm(
+        1.6 if rising else 0.6, low, high if high > low else low + 1
+    )
     logarithmic = trace.lam.all()
     for place, shape in enumerate(shapes):  # each shape may have a grid of its own
         rows = np.flatnonzero(trace.shape == shape)
@@ -161,7 +167,7 @@ def _heat_map(ax: Any, trace: PathRecord, score: Array, label: str) -> Any:
             [place - 0.5, place + 0.5],
             score[rows][None],
             norm=norm,
-            cmap="viridis_r",
+            cmap="viridis" if rising else "viridis_r",
             rasterized=True,
         )
     _path_axis(ax, trace, trace.lam, None)
@@ -174,7 +180,7 @@ def _heat_map(ax: Any, trace: PathRecord, score: Array, label: str) -> Any:
     ax.set_yticks(shown, [f"{shape:.3g}" for shape in shapes[shown]])
     greek = trace.shape_name in ("tau", "gamma")
     ax.set_ylabel(rf"$\{trace.shape_name}$" if greek else drawing.literal(trace.shape_name))
-    beyond = "max" if np.nanmax(score) > norm.vmax else "neither"
+    beyond = "max" if np.nanmax(score) > norm.vmax else "min" if rising else "neither"
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=beyond)
     drawing.thin_ticks(ax)
     return ax
@@ -186,13 +192,16 @@ def _row_axes(ax: Any, wanted: int) -> tuple[Any, int]:
     return drawing.axes(ax, 1.1 + 0.22 * max(min(wanted, most), 3)), most
 
 
-def forest(record: FitRecord, quantile: float, ax: Any, exp: bool | None, alpha: float) -> Any:
-    """Draw the selected coefficients with `quantile` errors to each side."""
-    ratios = record.shows_ratios(exp)
+def forest(
+    record: FitRecord, df: float | None, ax: Any, exp: bool | None, alpha: float, miss: float
+) -> Any:
+    """Draw the selected coefficients with intervals at `miss`, labelled as those at `alpha`."""
+    ratios, _ = record.shows_ratios(exp), critical_value(alpha)
     slopes = record.kept[record.kept != record.labels.intercept]
     ax, most = _row_axes(ax, len(slopes))
     shown = summary.strongest(record, slopes, most, most)
-    values = record.params[shown] + np.outer([0, -quantile, quantile], record.errors[shown])
+    margins = critical_value(miss, record.dfs(df, shown)) * record.errors[shown]
+    values = record.params[shown] + np.outer([0, -1, 1], margins)
     values[0] = record.params[shown]  # even where there is no standard error
     with np.errstate(over="ignore"):
         exact = np.exp(values) if ratios else values

@@ -12,11 +12,13 @@ import pandas as pd
 from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import Design, Encoder
+from penreg.inference.pooling import rubin_df
 from penreg.losses.base import Loss
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution
 from penreg.tuning.criteria import deviances
 
+Facts = dict[str, Any]
 Pairs = list[tuple[str, str]]
 _DEFERRED = ("cov_root", "cov_type", "notes")
 
@@ -66,6 +68,9 @@ class FitRecord:
     llf_name: ClassVar[str] = "Log-likelihood"
     #: Summaries show exp(coef) unless they are told not to.
     prefers_ratios: ClassVar[bool] = False
+    #: The values of `which` in `predict`; the first is the default.
+    scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
+    is_survival: ClassVar[bool] = False
 
     labels: ColumnNames
     encoder: Encoder
@@ -105,7 +110,8 @@ class FitRecord:
     kkt: float
 
     #: Those of `facts_of`; firth, separated and overdispersed, each there only if True;
-    #: frail, the columns that few units bear on; and null, the `null_facts` once they are used.
+    #: frail, the columns that few units bear on; on_bound; the model's settings; imputations
+    #: and missing_info; and null, the `null_facts` once they are used.
     facts: dict[str, Any] = field(default_factory=dict)
     #: Whole sentences for the foot of the summary.
     notes: list[str] = field(default_factory=list)
@@ -132,6 +138,11 @@ class FitRecord:
             return getattr(self, name)
 
     @classmethod
+    def loss_of(cls, design: Design, settings: Facts) -> tuple[Design, Loss]:
+        """Check the response; return the rows that count, and their loss."""
+        raise NotImplementedError
+
+    @classmethod
     def facts_of(
         cls, problem: PenalizedProblem, fit: Solution, design: Design, settings: dict[str, Any]
     ) -> dict[str, Any]:
@@ -154,10 +165,22 @@ class FitRecord:
 
     @cached_property
     def errors(self) -> Array:
-        """Every column's standard error; NaN for a dropped one."""
+        """Every column's standard error; NaN for one that is dropped, or on a bound."""
         errors = np.full(len(self.params), np.nan)
         errors[self.kept] = np.hypot.reduce(self.cov_root, axis=0, initial=0.0)
+        errors[self.facts.get("on_bound", [])] = np.nan
         return errors
+
+    def dfs(self, df: float | None, columns: Array | slice = slice(None)) -> Array | float | None:
+        """Return the columns' degrees of freedom, if those of complete data are `df`."""
+        shares = self.facts.get("missing_info")
+        if shares is None or shares.max(initial=0) < 1e-12:
+            return df
+        return rubin_df(shares[columns], self.facts["imputations"], df)
+
+    def calibration_labels(self, times: Sequence[float]) -> list[str]:
+        """Say what each calibration curve predicts."""
+        return [self.response_name]
 
     @property
     def model_name(self) -> str:

@@ -388,8 +388,6 @@ def _about_assumptions(choice: Choice) -> Iterator[Remark]:
     rule, problem = choice.rule, choice.problem
     if rule is None or isinstance(rule, CV):
         return
-    if problem.design.sample.clusters is not None:
-        yield Remark('The tuning rule takes rows as independent; tune="cv" respects the clusters.')
     if problem.loss.sample_size > problem.loss.nobs:
         yield Remark(
             f"Tuning counts the {problem.loss.sample_size:,.0f} trials; BIC counts the rows."

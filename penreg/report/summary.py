@@ -23,33 +23,32 @@ _SELECTION = (
 
 def of_fit(record: FitRecord, df: float | None, exp: bool | None, alpha: float) -> Summary:
     """Return the summary of a fit; with `df`, by Student's t."""
-    ratios, quantile = record.shows_ratios(exp), critical_value(alpha, df)
-    errors = record.errors
+    ratios, errors = record.shows_ratios(exp), record.errors
     shown, notes = strongest(record, record.kept, MOST_ROWS, FEW_ROWS), []
     if len(shown) < len(record.kept):
         notes.append(
             f"Shown are {len(shown)} of the {len(record.kept):,} kept coefficients, those largest "
             "against their standard errors. summary_frame() has them all."
         )
-    coef, error = record.params[shown], errors[shown]
+    coef, error, dfs = record.params[shown], errors[shown], record.dfs(df, shown)
+    quantile = critical_value(alpha, dfs)
     with np.errstate(all="ignore"):
         z, bounds = coef / error, [coef - quantile * error, coef + quantile * error]
         ends = np.exp([coef, *bounds]) if ratios else np.array(bounds)
     rows = [
         [record.labels.names[j], number(b), number(se), _z(t), _p(p), *map(number, rest)]
         for j, b, se, t, p, *rest in zip(
-            shown, *np.array([coef, error, z, two_sided(z, df), *ends]).tolist(),
+            shown, *np.array([coef, error, z, two_sided(z, dfs), *ends]).tolist(),
             strict=True,
         )
     ]  # fmt: skip
     ratio = [str(record.ratio_name)] if ratios else []
-    test = "z" if df is None else "t"
+    test = "z" if dfs is None else "t"
     header = ["coef", "std err", test, f"P>|{test}|", *ratio, *_interval(alpha)]
     notes += [*_dropped(record), *record.describe()[2], *record.notes]
     if ratios:
         notes.append(f"The intervals are those of the {ratio[0]}, exp(coef).")
-    if df is not None:
-        notes.append(f"Tests and intervals use t with {df:.6g} degrees of freedom.")
+    notes += _about_t(record, df)
     if involves_selection(record):
         notes.append(_SELECTION)
     head = FactTable(
@@ -113,7 +112,7 @@ def of_debiased(
         notes.append(
             f"Shown are the {len(shown)} smallest p-values. summary_frame() has all {len(table):,}."
         )
-    test, prefix = "z" if df is None else "t", "exp_" * ratios
+    test, prefix = "z" if record.dfs(df) is None else "t", "exp_" * ratios
     layout: list[tuple[str, str, Callable[[float], str]]]
     layout = [("coef", "coef", number), ("std err", "std_err", number)]
     layout += [] if ratios else [(test, "z", _z)]
@@ -128,7 +127,7 @@ def of_debiased(
     notes += ['No column was selected. debias("all") tests every candidate.'] * (not len(table))
     notes += [*record.describe()[2], *record.notes]
     notes += [f"The intervals are those of the {record.ratio_name}, exp(coef)."] * ratios
-    notes += [] if df is None else [f"Tests and intervals use t with {df:.6g} degrees of freedom."]
+    notes += _about_t(record, df)
     notes.append(f"q is the false discovery rate among all {candidates:,} candidates.")
     if adjusted:
         notes.append("The intervals are widened for having been picked out.")
@@ -162,6 +161,31 @@ def of_effects(
     notes += [*record.describe()[2], *[_SELECTION] * involves_selection(record)]
     head = FactTable("Marginal effects", left, [*_rows(record), ("Covariance", record.cov_type)])
     return Summary([head, NumberTable(header, rows)], notes)
+
+
+def of_validation(record: FitRecord, table: pd.DataFrame, run: Pairs, notes: list[str]) -> Summary:
+    """Return the summary of a validation's `table`."""
+    rows = [
+        [str(name), *map(number, row)]
+        for name, row in zip(table.index, table.to_numpy(), strict=True)
+    ]
+    head = FactTable(
+        f"Validation of a penalized {record.title}",
+        _model(record) + _method(record)[:1],
+        run + _rows(record),
+    )
+    said = "Each fit repeats the whole procedure, tuning included. The deviance is per observation."
+    return Summary([head, NumberTable(list(table), rows)], [said, *record.describe()[2], *notes])
+
+
+def _about_t(record: FitRecord, df: float | None) -> list[str]:
+    if isinstance(record.dfs(df), np.ndarray):
+        share = record.facts["missing_info"].max()
+        return [
+            f"Pooled by Rubin's rules, with t's degrees of freedom by coefficient. Imputing makes "
+            f"up to {share:.0%} of a variance; see fraction_missing_info."
+        ]
+    return [] if df is None else [f"Tests and intervals use t with {df:.6g} degrees of freedom."]
 
 
 def strongest(record: FitRecord, columns: Array, most: int, few: int) -> Array:
@@ -229,6 +253,7 @@ def _rows(record: FitRecord) -> Pairs:
     counts = [
         ("Rows dropped, missing", record.n_missing),
         ("Rows dropped, weight 0", record.n_weightless),
+        ("Imputations", record.facts.get("imputations")),
         ("Events", record.facts.get("n_events")),
         ("Strata", record.facts["n_strata"] if record.facts.get("n_strata", 1) > 1 else 0),
         ("Clusters", record.n_clusters),

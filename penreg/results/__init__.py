@@ -8,11 +8,12 @@ from penreg.results.path import Path
 from penreg.results.prediction import Prediction
 from penreg.results.reading.effects import MarginalEffects
 from penreg.results.reading.explorer import Influence
+from penreg.results.reading.validation import Validation
 from penreg.results.regression import GLMResults, RLMResults
 from penreg.results.results import Results
 from penreg.results.survival import CoxResults
 
 __all__ = [
     "Bootstrap", "Comparison", "CoxResults", "Debiased", "GLMResults", "Influence",
-    "MarginalEffects", "Path", "Prediction", "RLMResults", "Results", "Summary",
+    "MarginalEffects", "Path", "Prediction", "RLMResults", "Results", "Summary", "Validation",
 ]  # fmt: skip

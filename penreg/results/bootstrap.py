@@ -14,7 +14,7 @@ from penreg import exceptions
 from penreg._messages import choose
 from penreg._public import Axes, Table, Vector
 from penreg._typing import Array
-from penreg.inference.bootstrap import Replicate
+from penreg.inference.resampling import Replicate
 from penreg.inference.wald import critical_value
 from penreg.report import plots, summary
 from penreg.report.record import FitRecord
@@ -106,6 +106,11 @@ class Bootstrap(Storable, stored_as="bootstrap"):
             said[
                 f"Resampling cannot show how uncertain {record.labels.listing(narrow)} are, as too "
                 "few rows, events or clusters bear on them. Report the fit's own, larger errors."
+            ] = exceptions.NarrowBootstrapWarning
+        if "imputations" in record.facts:
+            said[
+                "Subjects were resampled with their imputed values, so these errors leave out part "
+                "of the imputation's. Report those of the fit, or of debias()."
             ] = exceptions.NarrowBootstrapWarning
         return said
 

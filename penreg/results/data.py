@@ -17,12 +17,14 @@ from penreg.design import Design
 from penreg.design.margins import margins
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run
+from penreg.fitting.search import Choice
+from penreg.inference.pooling import Pooled, UnequalFramesError, pool
 from penreg.inference.sandwich import MODEL_BASED, Covariance, covariance, dispersion_of
 from penreg.losses.base import Loss
 from penreg.matrices.base import COPIED
 from penreg.matrices.view import checksum
 from penreg.report import about_data, remarks
-from penreg.report.record import ColumnNames, FitRecord
+from penreg.report.record import ColumnNames, Facts, FitRecord
 from penreg.solvers.compiled.state import CONVERGED
 from penreg.solvers.standardized import Sample
 from penreg.storage import keys, states
@@ -56,6 +58,8 @@ class ModelData(Generic[R]):
     results_class: Callable[["ModelData[R]", FitOptions, Procedure], R]
     #: Of the design when a fit was made, if that may be the caller's own array.
     checksum: int | None = None
+    #: Leave the standard errors until they are used.
+    lazy: bool = False
 
     def frozen(self) -> Self:
         """Return the data for one fit, safe from later changes to the caller's array."""
@@ -77,10 +81,19 @@ class ModelData(Generic[R]):
         self.check_unchanged()
         return self.design.exog
 
+    @property
+    def needs(self) -> list[str]:
+        """The per-row values that a prediction needs."""
+        return [name for name in ("offset", "exposure", "strata") if name in self.design.rows]
+
     def sample(self, options: FitOptions, checked: bool = True) -> Sample:
         """Return the arrays, with a loss of their own."""
         design, exog = self.design, self.exog if checked else self.design.exog
         sample = Sample(exog, design.intercept, self.loss.take(None), options.clusters)
+        if design.copies > 1:  # folds and resamples must keep a subject's copies together
+            subjects = np.arange(len(self.loss.y)) % (len(self.loss.y) // design.copies)
+            units = subjects if options.clusters is None else options.clusters
+            sample = replace(sample, clusters=units, copies=design.copies)
         if not options.hierarchy and (options.search in (None, "best") or options.groups is None):
             return sample
         parts, pairs = margins(design, powers=options.hierarchy)
@@ -114,29 +127,49 @@ class ModelData(Generic[R]):
         live = original.design
         self.design = replace(self.design, encoder=live.encoder, _table=live._table)
 
+    def _pooled(self, procedure: Procedure, options: FitOptions, clusters: Array | None) -> Pooled:
+        try:
+            return pool(procedure, options.cov_type, clusters, cautious=False)
+        except UnequalFramesError as error:
+            column, frame = error.args
+            raise ValueError(
+                f"{self.design.names[column]!r} is selected, but in frame {frame + 1} it is "
+                "constant or collinear. Merge its rare levels, or leave it out."
+            ) from None
+
+    def _facts(self, options: FitOptions, choice: Choice, clustered: bool) -> Facts:
+        problem, fit = choice.problem, choice.fit
+        facts = self.record_class.facts_of(problem, fit, self.design, self.settings)
+        flags = {"firth": fit.firth, "separated": len(fit.separated) and fit.status == CONVERGED}
+        facts |= {name: True for name, holds in flags.items() if holds}
+        if problem.box is not None:
+            facts["on_bound"] = np.setdiff1d(
+                problem.design.layout.kept(fit), problem.estimated(fit)
+            )
+        if clustered and options.crossed is not None:
+            facts["n_crossed"] = int(options.crossed.max()) + 1
+        return facts | {"settings": self.settings}
+
     def record(self, options: FitOptions, procedure: Procedure) -> FitRecord:
         """Work out the errors and statistics of a fit, and raise its warnings."""
         choice, design, kind = procedure.choice, self.design, self.record_class
-        problem, fit, names = choice.problem, choice.fit, design.names
         clusters = None if options.cov_type in MODEL_BASED else options.clusters
+        pooled = self._pooled(procedure, options, clusters) if design.copies > 1 else None
+        choice = replace(choice, fit=pooled.fit) if pooled else choice
+        problem, fit, facts = (
+            choice.problem,
+            choice.fit,
+            self._facts(options, choice, clusters is not None),
+        )
+        if pooled:
+            facts |= {"imputations": design.copies, "missing_info": pooled.missing_info}
         kept, size = problem.design.layout.kept(fit), math.nan
         with contextlib.suppress(SizeError):
             size = effective_size(problem, fit, whole_penalty=False)
-        found = [
-            *about_data.about_gaps(design),
-            *remarks.about_problem(problem, names, options.weights),
-            *remarks.about_choice(choice, procedure.pilot, names),
-        ]
-        if fit.lam != 0 or options.refit:
-            found += about_data.about_terms(design, kept, options.hierarchy)
-        facts = kind.facts_of(problem, fit, design, self.settings)
-        flags = {"firth": fit.firth, "separated": len(fit.separated) and fit.status == CONVERGED}
-        facts |= {name: True for name, holds in flags.items() if holds}
-        if clusters is not None and options.crossed is not None:
-            facts["n_crossed"] = int(options.crossed.max()) + 1
+        found = about_data.about_fit(design, options, choice, procedure.pilot, facts)
         llf = kind.loglike(problem, fit, size)
         fit_term = float(deviances(problem, fit.loss)) if problem.loss.keeps_constants else -2 * llf
-        shape_name, selector = problem.penalty.shape_name, problem.describe() if fit.lam else "none"
+        selector = problem.describe() if fit.lam else "none"
         record = kind(
             labels=ColumnNames.of(design),
             encoder=design.encoder,
@@ -145,7 +178,7 @@ class ModelData(Generic[R]):
             nobs=problem.loss.nobs,
             n_missing=design.n_missing,
             n_weightless=design.n_weightless,
-            needs=[name for name in ("offset", "exposure", "strata") if name in design.rows],
+            needs=self.needs,
             params=problem.design.params(fit.coef),
             kept=kept,
             cov_root=np.empty(0),
@@ -158,7 +191,7 @@ class ModelData(Generic[R]):
             bic=fit_term + size * math.log(problem.loss.bic_nobs),
             lam=fit.lam,
             selector=f"refit after {options.label}" if options.refit else selector,
-            shape={shape_name: fit.shape} if shape_name and fit.lam > 0 else {},
+            shape=problem.penalty.settings(fit.shape) if fit.lam > 0 else {},
             method=problem.controls.method,
             tuned_by=None if choice.rule is None else choice.rule.describe(problem),
             score=None if isinstance(choice.rule, PValue) else choice.score,
@@ -167,8 +200,8 @@ class ModelData(Generic[R]):
             facts=facts,
             notes=kind.notes_on(design, options.clusters is not None) + remarks.announce(found),
         )
-        finish = partial(self._add_errors, options, procedure, clusters)
-        if len(kept) > _EAGER:
+        finish = partial(self._add_errors, options, procedure, clusters, pooled)
+        if len(kept) > _EAGER or self.lazy:
             record.defer(finish)
         else:
             finish(record, checked=False)
@@ -179,6 +212,7 @@ class ModelData(Generic[R]):
         options: FitOptions,
         procedure: Procedure,
         clusters: Array | None,
+        pooled: Pooled | None,
         record: FitRecord,
         checked: bool = True,
     ) -> None:
@@ -186,7 +220,11 @@ class ModelData(Generic[R]):
             self.check_unchanged()
         problem, kept, names = procedure.choice.problem, record.kept, self.design.names
         try:
-            errors = covariance(procedure, options.cov_type, clusters, size=record.size)
+            errors = (
+                pooled.errors
+                if pooled
+                else covariance(procedure, options.cov_type, clusters, record.size)
+            )
         except SizeError as error:
             cause = str(error).partition(". The limit")[0]
             unknown = np.full((1, len(kept)), math.nan)

@@ -82,7 +82,16 @@ class Debiased(Storable, stored_as="debiased"):
         found = remarks.about_debiasing(
             np.where(tested, trouble, ""), design.names, method.takes_all
         )
-        flags = {"firth": firth, "debiased": True, "separated": False}
+        flags: dict[str, Any] = {
+            "firth": firth,
+            "debiased": True,
+            "separated": False,
+            "on_bound": [],
+        }
+        if design.copies > 1:
+            flags["missing_info"] = np.zeros(p)
+            for effect in effects:
+                flags["missing_info"][effect.columns] = effect.missing_info
         notes = data.record_class.notes_on(design, options.clusters is not None)
         made = replace(
             record, params=np.where(tested, params, np.nan), kept=columns,
@@ -95,6 +104,10 @@ class Debiased(Storable, stored_as="debiased"):
         df = left if record.n_clusters is None else record.n_clusters - 1.0
         candidates = int(np.count_nonzero(method.usable != design.intercept))
         return cls(candidates, made, df if options.use_t else None, refits, origins[columns], terms)
+
+    @property
+    def _dfs(self) -> Array | float | None:
+        return self._record.dfs(self._df, self._record.kept)
 
     def _series(self, values: Array) -> pd.Series:
         names = self._record.labels.names
@@ -118,7 +131,7 @@ class Debiased(Storable, stored_as="debiased"):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, each valid for a column that is named in advance."""
-        return two_sided(self.tvalues, self._df)
+        return two_sided(self.tvalues, self._dfs)
 
     @property
     def qvalues(self) -> pd.Series:
@@ -154,7 +167,7 @@ class Debiased(Storable, stored_as="debiased"):
         -------
         DataFrame
         """
-        margin = critical_value(self._alpha(alpha, adjust), self._df) * self.bse
+        margin = critical_value(self._alpha(alpha, adjust), self._dfs) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def discoveries(self, fdr: float = 0.05) -> list[str]:
@@ -176,7 +189,8 @@ class Debiased(Storable, stored_as="debiased"):
         """
         widths = self._record.labels.terms
         names = [name for name in self._terms if len(widths[name]) > 1 or not skip_single]
-        return term_tests(names, [self._terms[name] for name in names], self._df)
+        df = None if self._dfs is None else float(np.min(self._dfs, initial=math.inf))
+        return term_tests(names, [self._terms[name] for name in names], df)
 
     def summary_frame(
         self, exp: bool = False, alpha: float = 0.05, adjust: Adjust = None
@@ -219,8 +233,7 @@ class Debiased(Storable, stored_as="debiased"):
         adjust: Adjust = None,
     ) -> Axes:
         """Draw a forest plot as `Results.plot` does, with the intervals of `conf_int`."""
-        quantile = critical_value(self._alpha(alpha, adjust), self._df)
-        return plots.forest(self._record, quantile, ax, exp, alpha)
+        return plots.forest(self._record, self._df, ax, exp, alpha, self._alpha(alpha, adjust))
 
     def _pack(self, remove_data: bool) -> State:
         parts = {key: getattr(self, f"_{key}") for key in keys.DEBIASED}

@@ -47,8 +47,20 @@ class Estimates:
         return self.df_resid if clusters is None else clusters - 1.0
 
     @property
-    def _df(self) -> float | None:
+    def _complete_df(self) -> float | None:
         return self.df_resid_inference if self.use_t else None
+
+    @property
+    def _df(self) -> float | None:
+        """The degrees of freedom of any combination of coefficients: the least of theirs."""
+        dfs = self._record.dfs(self._complete_df, self._record.kept)
+        return None if dfs is None else float(np.min(dfs))
+
+    @property
+    def fraction_missing_info(self) -> Vector:
+        """The share of each coefficient's variance that comes from imputing; NaN if it has none."""
+        record = self._record
+        return record.labels.vector(record.facts.get("missing_info", 0.0) + 0 * record.errors)
 
     @property
     def params(self) -> Vector:
@@ -69,7 +81,7 @@ class Estimates:
     @property
     def pvalues(self) -> Vector:
         """Two-sided p-values. Selection makes them too small."""
-        return two_sided(self.tvalues, self._df)
+        return two_sided(self.tvalues, self._record.dfs(self._complete_df))
 
     @property
     def cov_type(self) -> str:
@@ -98,7 +110,7 @@ class Estimates:
 
     def conf_int(self, alpha: float = 0.05) -> Table:
         """Return Wald intervals of level ``1 - alpha``: a row a column, lower then upper."""
-        margin = critical_value(alpha, self._df) * self._record.errors
+        margin = critical_value(alpha, self._record.dfs(self._complete_df)) * self._record.errors
         bounds = self._record.params[:, None] + margin[:, None] * [-1, 1]
         labels = self._record.labels
         return pd.DataFrame(bounds, labels.names) if labels.labelled else bounds
@@ -163,7 +175,7 @@ class Estimates:
             for c in asked
         ]
         at = np.arange(len(names))[np.array(found, int)]
-        known = np.isin(at, record.kept)
+        known = ~np.isnan(record.errors[at])
         root = record.cov_root[:, np.searchsorted(record.kept, at[known])]
         matrix = np.full((len(at), len(at)), np.nan)
         matrix[np.ix_(known, known)] = root.T @ root
@@ -197,9 +209,11 @@ class Estimates:
         sd = np.linalg.norm(self._contrast_root(contrasts), axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = (effect - targets) / sd
-        use_t = self.use_t if use_t is None else use_t
+        use_t = self._df is not None if use_t is None else use_t
         form = {"t": ratio} if use_t else {"statistic": ratio, "distribution": "norm"}
-        return ContrastResults(effect=effect, sd=sd, df_denom=self.df_resid_inference, **form)
+        return ContrastResults(
+            effect=effect, sd=sd, df_denom=self._df or self.df_resid_inference, **form
+        )
 
     def wald_test(
         self, r_matrix: Hypotheses, use_f: bool | None = None, scalar: bool = True
@@ -225,9 +239,9 @@ class Estimates:
         statistic: Any
         statistic, rank = wald_statistic(root, gap)
         statistic = statistic if scalar else np.array([[statistic]])
-        if self.use_t if use_f is None else use_f:
+        if self._df is not None if use_f is None else use_f:
             return ContrastResults(
-                F=statistic / rank, df_denom=self.df_resid_inference, df_num=rank
+                F=statistic / rank, df_denom=self._df or self.df_resid_inference, df_num=rank
             )
         return ContrastResults(
             chi2=statistic,
@@ -274,7 +288,7 @@ class Estimates:
                 raise ValueError(f"No term contains {part!r}. The terms are {listing(terms, 20)}.")
         record, rows = self._record, []
         for _, columns in tests:
-            tested = [j for j in columns if j in kept]
+            tested = [j for j in columns if j in kept and j not in record.facts.get("on_bound", ())]
             root = record.cov_root[:, np.searchsorted(record.kept, tested)]
             rows.append(wald_statistic(root, record.params[tested]))
         for _, given in extra_constraints or ():

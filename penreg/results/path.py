@@ -8,7 +8,7 @@ from typing import Any, Generic, Self
 import numpy as np
 import pandas as pd
 
-from penreg._public import Axes, RuleLike, Table
+from penreg._public import Axes, Data, PerRow, RuleLike, Table
 from penreg._typing import Array
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run, whole_path
@@ -17,6 +17,7 @@ from penreg.fitting.subsets import SubsetProblem
 from penreg.report import plots
 from penreg.report.record import ColumnNames, PathRecord
 from penreg.results.data import NO_DATA, ModelData, R
+from penreg.results.prediction import Scorer, linear
 from penreg.solvers.compiled.state import CONVERGED
 from penreg.storage import keys
 from penreg.storage.states import State, Storable
@@ -115,10 +116,41 @@ class Path(Storable, Generic[R], stored_as="path"):
         if choice is not None and choice.rule is not None and choice.curve is not None:
             same = choice.solved is solved
             curve = choice.curve if same else solved.score(choice.rule, self._solved[0].in_fold)
-            table[choice.rule.column] = curve.score
+            table[choice.rule.column] = curve.shown
             if curve.error is not None:
                 table[f"{choice.rule.column}_se"] = curve.error
         return table | {"converged": fits.status == CONVERGED}
+
+    @property
+    def _data(self) -> ModelData[R]:
+        if self._held is None:
+            raise ValueError(NO_DATA)
+        return self._held[0]
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer.of(self._data)
+
+    def predict(
+        self,
+        data: Data | None = None,
+        which: str | None = None,
+        *,
+        offset: PerRow = None,
+        exposure: PerRow = None,
+    ) -> Table:
+        """Predict from every fit. The arguments are those of `Results.predict`.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each row of the data, and a column for each fit, numbered as in `table`.
+        """
+        record, rows = self._record, {"offset": offset, "exposure": exposure}
+        link, used = self._scorer.link_for(which), record.coef.any(axis=0)
+        new = self._scorer.encode(data, record.columns[used], rows, lambda: self._data)
+        values = link.inverse(linear(new, record.coef[:, used])).T
+        return values if new.index is None else pd.DataFrame(values, new.index)
 
     def select(self, tune: RuleLike = "auto") -> R:
         """Choose among the fits that the path holds.

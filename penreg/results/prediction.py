@@ -1,9 +1,9 @@
 """Predictions with their uncertainty."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from scipy.sparse import issparse
 from penreg._messages import choose
 from penreg._public import Data, PerRow, Vector
 from penreg._typing import Array
-from penreg.design import NewData
+from penreg.design import Encoder, NewData
 from penreg.fitting.options import FitOptions
 from penreg.inference.wald import critical_value
 from penreg.losses.base import Loss
@@ -76,11 +76,48 @@ class Prediction:
         return f"<Prediction: {len(self._eta):,} rows; see summary_frame()>"
 
 
+class Scorer(NamedTuple):
+    """What turns new rows into predictions, given coefficients."""
+
+    encoder: Encoder
+    needs: list[str]
+    #: The values of `which`, the default first, and the link of the one that is not "linear".
+    scales: tuple[str, ...]
+    link: Link
+
+    @classmethod
+    def of(cls, data: ModelData[Any]) -> "Scorer":
+        """Return the scorer of a model."""
+        return cls(data.design.encoder, data.needs, data.record_class.scales, data.loss.mean_link)
+
+    def link_for(self, which: str | None) -> Link:
+        """Return the link of the scale that is asked for."""
+        which = self.scales[0] if which is None else choose("which", which, self.scales)
+        return IDENTITY if which == "linear" else self.link
+
+    def encode(
+        self, data: Any, columns: Array, rows: dict[str, Any], own: Callable[[], ModelData[Any]]
+    ) -> NewData:
+        """Return some columns of new rows, or else of the model's `own`, and per-row values."""
+        needs = [name for name in self.needs if name in rows or name != "strata"]
+        if data is not None:
+            return self.encoder.encode(data, columns.tolist(), rows=rows, needs=needs)
+        if any(value is not None for value in rows.values()):
+            raise ValueError(f"{' and '.join(rows)} describe new rows. Pass those rows as well.")
+        design = own().design
+        index = design.index if design.labelled else None
+        return NewData(own().exog[:, columns], {n: design.rows[n] for n in needs}, index)
+
+
+def linear(new: NewData, params: Array) -> Array:
+    """Return the linear predictor with any offset, for coefficients or for a row each."""
+    eta = (new.exog @ params.T).T + new.rows.get("offset", 0.0)
+    return eta + np.log(new.rows["exposure"]) if "exposure" in new.rows else eta
+
+
 class Predictor(Estimates):
     """The part of the results that works on rows: new ones, or those of the fit."""
 
-    #: The values of `which` in `predict`; the first is the default.
-    _scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
     _held: tuple[ModelData[Self], FitOptions] | None
 
     @property
@@ -99,28 +136,29 @@ class Predictor(Estimates):
     def _eta(self) -> Array:
         """The linear predictor of the rows used, without the offset."""
         (data, options), kept = self._call, self._record.kept
-        rows = np.arange(len(data.loss.y))
-        return data.sample(options).predictor(kept, rows)(self._record.params[kept])
+        return data.sample(options).predictor(kept)(self._record.params[kept])
+
+    def _labelled(self, values: Array) -> Any:
+        """Label a value for each row used; for imputations, average each subject's."""
+        design = self._call[0].design
+        if design.copies == 1:
+            return pd.Series(values, design.index)
+        means = values.reshape(design.copies, -1).mean(axis=0)
+        return pd.Series(means, design.index[: len(means)].droplevel())
 
     def _by_row(self, values: Array) -> Vector:
-        design = self._call[0].design
-        return pd.Series(values, design.index) if design.labelled else values
+        return self._labelled(values) if self._call[0].design.labelled else values
 
-    def _encode(self, data: Any, rows: dict[str, Any], needs: Sequence[str]) -> NewData:
+    @property
+    def _scorer(self) -> Scorer:
+        return Scorer(self._record.encoder, self._record.needs, self._record.scales, self._link)
+
+    def _encode(self, data: Any, rows: dict[str, Any]) -> NewData:
         """Return the kept columns of new rows, or of the rows used."""
-        record = self._record
-        if data is not None:
-            return record.encoder.encode(data, record.kept.tolist(), rows=rows, needs=needs)
-        if any(value is not None for value in rows.values()):
-            raise ValueError(f"{' and '.join(rows)} describe new rows. Pass those rows as well.")
-        data = self._call[0]
-        design = data.design
-        index = design.index if design.labelled else None
-        return NewData(data.exog[:, record.kept], {n: design.rows[n] for n in needs}, index)
+        return self._scorer.encode(data, self._record.kept, rows, lambda: self._call[0])
 
     def _linear(self, new: NewData) -> Array:
-        eta = new.exog @ self._record.params[self._record.kept] + new.rows.get("offset", 0.0)
-        return eta + np.log(new.rows["exposure"]) if "exposure" in new.rows else eta
+        return linear(new, self._record.params[self._record.kept])
 
     @property
     def _link(self) -> Link:
@@ -132,10 +170,7 @@ class Predictor(Estimates):
     ) -> Prediction:
         if data is not None and exog is not None:
             raise TypeError("exog is another name for data. Pass only one of them.")
-        which = self._scales[0] if which is None else choose("which", which, self._scales)
-        needs = [name for name in self._record.needs if name != "strata"]
-        new = self._encode(exog if data is None else data, rows, needs)
-        link = IDENTITY if which == "linear" else self._link
+        link, new = self._scorer.link_for(which), self._encode(exog if data is None else data, rows)
         return Prediction(
             self._linear(new), new, partial(getattr, self._record, "cov_root"), link, self._df
         )
@@ -170,7 +205,7 @@ class Predictor(Estimates):
             A Series if the rows have labels.
         """
         found = self._prediction(data, exog, which, {"offset": offset, "exposure": exposure})
-        return found.labelled()
+        return self._by_row(found.predicted_mean) if data is exog else found.labelled()
 
     def get_prediction(
         self,

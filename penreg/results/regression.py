@@ -9,7 +9,7 @@ from penreg._public import Vector
 from penreg._typing import Array
 from penreg.losses.glm import GLMLoss
 from penreg.losses.links import Link
-from penreg.results.families import Family, to_statsmodels
+from penreg.results.kinds.families import Family, to_statsmodels
 from penreg.results.results import Results
 
 

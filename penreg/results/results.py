@@ -18,7 +18,7 @@ from penreg._public import Axes, Names
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run, whole_path
 from penreg.inference.bootstrap import KINDS, BootstrapPlan, replicate
-from penreg.inference.wald import critical_value
+from penreg.inference.resampling import Resampler
 from penreg.penalties import Penalty
 from penreg.report import plots, summary
 from penreg.report.tables import Summary
@@ -26,7 +26,7 @@ from penreg.results.bootstrap import Bootstrap
 from penreg.results.data import ModelData
 from penreg.results.debiased import Debiased
 from penreg.results.path import Path
-from penreg.results.reading.explorer import Explorer
+from penreg.results.reading.validation import Assessed
 from penreg.storage import archive, keys, states
 from penreg.storage.archive import File
 from penreg.tuning import CV
@@ -39,7 +39,7 @@ else:
     from statsmodels.base.model import LikelihoodModelResults
 
 
-class Results(states.Storable, Explorer, LikelihoodModelResults, stored_as="results"):
+class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="results"):
     """A fitted model. Everything is on the data's own scale.
 
     A dropped coefficient is exactly 0, and has NaN for its standard error.
@@ -261,9 +261,9 @@ class Results(states.Storable, Explorer, LikelihoodModelResults, stored_as="resu
                 "The bootstrap cannot resample two crossed sets of clusters. Use debias(), or "
                 "give the model one set."
             )
-        if options.clusters is not None and how != "pairs":
-            raise ValueError(f'kind="{how}" would ignore the clusters. Use kind="pairs".')
-        sample = data.sample(options)
+        if (sample := data.sample(options)).clusters is not None and how != "pairs":
+            what = "subjects" if options.clusters is None else "clusters"
+            raise ValueError(f'kind="{how}" would ignore the {what}. Use kind="pairs".')
         if not retune and (self.penalty is None or options.refit):
             options = options.on_columns(record.kept)
         elif not retune:
@@ -273,7 +273,7 @@ class Results(states.Storable, Explorer, LikelihoodModelResults, stored_as="resu
         fitted = (record.kept, self._eta, record.size, record.dispersion, self._loss.nuisance())
         record.errors  # noqa: B018  (working them out fills in the facts)
         flags = ("firth" in record.facts, "overdispersed" in record.facts)
-        plan = BootstrapPlan(sample, options.serial(), how, *fitted, *flags)
+        plan = BootstrapPlan(Resampler(sample, options.serial()), how, *fitted, *flags)
         return Bootstrap.of(
             record, how, retune, replicate(plan, reps, seed, *workers(n_jobs, progress))
         )
@@ -293,7 +293,7 @@ class Results(states.Storable, Explorer, LikelihoodModelResults, stored_as="resu
         Summary
             It prints as text, and has `as_html`, `as_latex` and `as_csv`.
         """
-        return summary.of_fit(self._record, self._df, exp, alpha)
+        return summary.of_fit(self._record, self._complete_df, exp, alpha)
 
     def plot(self, ax: Axes | None = None, exp: bool | None = None, alpha: float = 0.05) -> Axes:
         """Draw a forest plot of the selected coefficients.
@@ -309,7 +309,7 @@ class Results(states.Storable, Explorer, LikelihoodModelResults, stored_as="resu
         -------
         matplotlib.axes.Axes
         """
-        return plots.forest(self._record, critical_value(alpha, self._df), ax, exp, alpha)
+        return plots.forest(self._record, self._complete_df, ax, exp, alpha, alpha)
 
     def save(self, file: File, remove_data: bool = False) -> None:
         """Write the fit to a file that `penreg.load` opens, in this release and later ones.
@@ -366,6 +366,7 @@ class Results(states.Storable, Explorer, LikelihoodModelResults, stored_as="resu
         made.use_t = state["use_t"]
         if state["path"] is not None:
             made.path = Path._unpack_fits(state["path"], record.labels, data)
+            made.path._scorer = made._scorer
         if state["implied_level"] is not None:
             made.implied_level = state["implied_level"]
         return made

@@ -1,6 +1,6 @@
 """The results of a Cox model: hazards, survival curves and residuals."""
 
-from typing import TYPE_CHECKING, ClassVar, Literal, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,10 @@ from penreg._typing import Array
 from penreg.design import NewData, stored
 from penreg.inference.hazards import TRANSFORMS, relative_errors, trend_tests
 from penreg.inference.wald import critical_value
+from penreg.losses.base import Loss
 from penreg.losses.cox import CoxLoss
 from penreg.losses.links import Link
+from penreg.losses.risk_sets import Baseline
 from penreg.report import plots
 from penreg.results.results import Results
 
@@ -41,7 +43,6 @@ def _strata_of(new: NewData) -> Array:
 class CoxResults(Results, kind="cox"):
     """A fitted `PenalizedCoxPH`. Residuals and curves follow R's survival package."""
 
-    _scales: ClassVar[tuple[str, ...]] = ("linear", "hazard_ratio")
     _link, _is_relative = Link("log"), True
 
     @property
@@ -65,16 +66,12 @@ class CoxResults(Results, kind="cox"):
         """The number of events."""
         return self._record.facts["n_events"]
 
-    def _log_hazard(self, times: Array, strata: Array) -> Array:
-        """Return the log cumulative hazards of `strata` at `times`, for a linear predictor of 0."""
-        facts = self._record.facts
-        hazard = np.zeros((len(times), len(strata)))
-        starts, stops = np.searchsorted(facts["baseline_strata"], [strata, strata + 1])
-        for place, own in enumerate(map(slice, starts, stops)):
-            passed = np.searchsorted(facts["baseline_times"][own], times, "right")
-            hazard[:, place] = np.append(0.0, facts["baseline_hazard"][own])[passed]
-        with np.errstate(divide="ignore"):
-            return np.log(hazard) - facts["baseline_reference"]
+    @property
+    def _baseline(self) -> Baseline:
+        return Baseline(*(self._record.facts[f"baseline_{name}"] for name in Baseline._fields[:4]))
+
+    def _risks(self, times: list[float], loss: Loss, eta: Array, strata: Array | None) -> Array:
+        return self._baseline.risks(np.array(times), loss.with_offset(eta), strata)
 
     @property
     def baseline_cumulative_hazard(self) -> pd.DataFrame:
@@ -83,7 +80,7 @@ class CoxResults(Results, kind="cox"):
         strata = self._record.encoder.strata_labels or ["baseline"]
         advice = "predict_survival(rows) works out only the strata of those rows."
         _check_size(len(times), len(strata), "strata", advice)
-        hazard = self._link.inverse(self._log_hazard(times, np.arange(len(strata))))
+        hazard = self._link.inverse(self._baseline.log_hazard(times, np.arange(len(strata))))
         return pd.DataFrame(hazard, pd.Index(times, name="time"), strata)
 
     def predict_survival(
@@ -117,13 +114,15 @@ class CoxResults(Results, kind="cox"):
         self, data: Data | None, times: ArrayLike | None, offset: PerRow, strata: PerRow
     ) -> tuple[NewData, Array, Array]:
         """Return the rows, the times, and the cumulative hazards: times down, rows across."""
-        new = self._encode(data, {"offset": offset, "strata": strata}, self._record.needs)
+        new = self._encode(data, {"offset": offset, "strata": strata})
         events = self._record.facts["baseline_times"]
         at = np.unique(events) if times is None else read_times(times)
         eta, codes = self._linear(new), _strata_of(new)
         _check_size(len(at), len(eta), "rows", "Pass fewer rows or times.")
         wanted, place = np.unique(codes, return_inverse=True)
-        log_hazard = self._log_hazard(at, wanted)[:, place] + np.where(codes < 0, np.nan, eta)
+        log_hazard = self._baseline.log_hazard(at, wanted)[:, place] + np.where(
+            codes < 0, np.nan, eta
+        )
         return new, at, self._link.inverse(log_hazard)
 
     def _bands(self, new: NewData, at: Array, hazard: Array, alpha: float) -> dict[str, Array]:
@@ -180,7 +179,7 @@ class CoxResults(Results, kind="cox"):
         -------
         Series
         """
-        new = self._encode(data, {"offset": offset, "strata": strata}, self._record.needs)
+        new = self._encode(data, {"offset": offset, "strata": strata})
         facts, codes = self._record.facts, _strata_of(new)
         needed = np.log(2) * self._link.inverse(facts["baseline_reference"] - self._linear(new))
         medians = np.full(len(codes), np.nan)

@@ -16,6 +16,7 @@ class ParameterLayout:
         #: The size of each parameter's group, and that group's first parameter.
         self.size, self.head = self._specs["size"], self._specs["head"]
         self.size[:], self.head[:], self._specs["next"] = 1, np.arange(p), -1
+        self._specs["lower"], self._specs["upper"] = -np.inf, np.inf
 
     def join(self, members: Array) -> None:
         """Make one group of these parameters."""
@@ -23,9 +24,12 @@ class ParameterLayout:
         self._specs["next"][members[:-1]] = members[1:]
         self.is_grouped |= len(members) > 1
 
-    def specs(self) -> Array:
-        """Return the kernels' description of the parameters, with no penalty yet."""
-        return self._specs.copy()
+    def specs(self, box: Array | None = None) -> Array:
+        """Return the kernels' description of the parameters, with any bounds and no penalty."""
+        specs = self._specs.copy()
+        if box is not None:
+            specs["lower"], specs["upper"] = box
+        return specs
 
     def slopes(self, parameters: Array) -> Array:
         """Return these parameters without the intercept."""

@@ -94,7 +94,12 @@ def _follow_nothing(loss: Loss, request: PathRequest) -> Output:
 
 def _has_dual(request: PathRequest) -> bool:
     """Only a ridge part keeps many more columns than rows, and only it gives a smooth dual."""
-    return bool(request.lams[-1] > 0 and request.specs["ridge"].any())
+    plain = request.form.kind == penalty.LINEAR and not _is_bounded(request.specs).any()
+    return bool(plain and request.lams[-1] > 0 and request.specs["ridge"].any())
+
+
+def _is_bounded(specs: Array) -> Array:
+    return (specs["lower"] > -math.inf) | (specs["upper"] < math.inf)
 
 
 def _follow_by_hessian(matrix: Matrix, loss: Loss, request: PathRequest) -> Output:
@@ -131,7 +136,7 @@ def _follow_sparse(matrix: Matrix, loss: Loss, request: PathRequest) -> Output |
 def _follow_ridge(matrix: Matrix, loss: Loss, request: PathRequest) -> Output | None:
     """Do the driver's work in closed form, if this is a least squares ridge and digits suffice."""
     specs, lams = request.specs, request.lams
-    if not (loss.is_quadratic and len(lams) > 1 and lams[-1] > 0 and specs["ridge"].any()):
+    if not (loss.is_quadratic and len(lams) > 1 and _has_dual(request)):
         return None
     (used,) = (specs["weight"] < math.inf).nonzero()
     if specs["weight"][used].any() or len(used) > min(2 * matrix.n, _EIGEN):
@@ -170,10 +175,11 @@ def _collect(output: Output, loss: Loss, request: PathRequest) -> SolutionPath:
     coef = output.coef[..., : len(used)][made].take(output.place[used], 1)
     if not loss.is_smooth:  # the multipliers leave dust at a degenerate vertex
         coef[np.abs(coef) < 1e-9 * loss.data.settings["scale"][0]] = 0.0
-    weights, lams = request.specs["weight"][used], request.lams[step]
-    kept = (coef != 0) | (weights == 0)
+    specs, lams = request.specs[used], request.lams[step]
+    weights, loose = specs["weight"], (specs["lower"] < 0) & (specs["upper"] > 0)
+    kept = (coef != 0) | ((weights == 0) & (loose | (specs["ridge"] == 0)))
     if request.lams[-1] == 0:
-        kept[lams == 0] |= weights < math.inf
+        kept[lams == 0] |= (weights < math.inf) & loose
     facts = {name: output.outcomes[name][made] for name in state.OUTCOME.names or ()}
     shapes = np.array(request.shapes)[branch]
     return SolutionPath(used, coef, kept, **facts, lam=lams, shape=shapes, branch=branch, step=step)

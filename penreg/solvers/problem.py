@@ -1,10 +1,9 @@
 """A fully specified penalized problem: its grid, its path and its final fit."""
 
-import contextlib
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
@@ -18,11 +17,12 @@ from penreg.penalties import Penalty, kernels
 from penreg.penalties.base import slopes
 from penreg.solvers.grid import fill_gaps, first_lam
 from penreg.solvers.layout import ParameterLayout
-from penreg.solvers.linear import independent, reduce_ridge
+from penreg.solvers.linear import reduce_ridge
 from penreg.solvers.path import MAX_STEPS, SMALL, PathLimits, PathRequest, solve_path
+from penreg.solvers.refine import drop_collinear, polish
 from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.solvers.standardized import StandardizedDesign
-from penreg.solvers.unpenalized import AIM, NO_START, REQUIRED, Surface, UnpenalizedFitter
+from penreg.solvers.unpenalized import NO_START, REQUIRED, Surface, UnpenalizedFitter
 
 N_LAM = 100
 _PATH_TOLERANCE = 1e-5
@@ -71,6 +71,9 @@ class PenalizedProblem:
     screened_from: int | None = None
     #: Given only if the tuning rule needs them.
     pilot: PilotValues | None = None
+    #: The lowest and highest standardized coefficients; and the most that a model may have.
+    box: Array | None = None
+    most: float = math.inf
     #: Facts that deserve a warning, by name; `report.remarks` words them.
     alerts: dict[str, Array | None] = field(default_factory=dict)
 
@@ -130,6 +133,22 @@ class PenalizedProblem:
         """Whether there are as many columns as observations, the intercept aside."""
         return len(self.usable) - (self.design.intercept is not None) >= self.loss.sample_size
 
+    def unpenalized(
+        self, columns: Array, max_steps: int | None = None, tol: float | None = None
+    ) -> Solution:
+        """Fit these columns without a penalty, but within any bounds."""
+        if self.box is None or np.isinf(self.box[:, columns]).all():
+            return self.fitter.unpenalized(columns, None, max_steps, tol)
+        fit = self.fitter.bounded(columns, self.box, max_steps, tol)
+        fit.free = fit.free[
+            np.isin(fit.free, self.forced) | np.isin(fit.free, fit.inside(self.box))
+        ]
+        return fit
+
+    def estimated(self, fit: Solution) -> Array:
+        """Return the kept columns that no bound holds."""
+        return fit.inside(self.box, self.design.layout.kept(fit))
+
     @cached_property
     def null(self) -> Solution:
         """The fit of the columns that are always in."""
@@ -139,7 +158,7 @@ class PenalizedProblem:
         solved = not len(forced) or abs(fitter.start_score.sum()) < 1e-13 * fitter.reference
         if solved and self.loss.is_smooth and (forced == self.design.intercept).all():
             return Solution(fitter.start, fitter.start_loss, free=forced)
-        fit = fitter.unpenalized(forced)
+        fit = self.unpenalized(forced)
         if len(fit.aliased):
             self.alerts["aliased"] = fit.aliased
         return fit
@@ -216,7 +235,7 @@ class PenalizedProblem:
         shared = self.penalty.form(self.penalty.shapes[0]).kind == kernels.TRUNCATED
         found = []
         for shape in self.penalty.shapes[: 1 if shared else None]:
-            specs = layout.specs()
+            specs = layout.specs(self.box)
             specs["weight"] = self.weights * np.sqrt(layout.size)
             specs["weight"][self.null.aliased] = math.inf
             self.penalty.fill(specs, units, initial, shape)
@@ -260,7 +279,8 @@ class PenalizedProblem:
         tops, quadratic = [], self.surface.loss.is_quadratic
         for specs, shape in zip(self._specs, self.penalty.shapes, strict=False):
             least = self.null_scores.min(initial=math.inf)
-            scores = np.where(specs["sign"] * self.null_gradient > 0, least, self.null_scores)
+            held = np.where(self.null_gradient > 0, specs["lower"], specs["upper"]) == 0
+            scores = np.where(held, least, self.null_scores)
             if self.is_ridge and self.loss.is_of_residuals:
                 scores /= self.fitter.reference  # a ridge's lam has not the response's units
             elif self.is_ridge and self.loss.has_units:
@@ -292,10 +312,15 @@ class PenalizedProblem:
         rank, size = math.ceil(loss.sample_size) - loss.shift_invariant, math.inf
         if default_grid and not self.has_ridge and len(self.usable) > rank:
             size = rank - 1
-        if loss.saturates and concave and self.n_penalized > loss.effective_nobs:
+        if (
+            loss.saturates
+            and concave
+            and not self.has_ridge
+            and self.n_penalized > loss.effective_nobs
+        ):
             # With columns to spare, an unshrunk fit past this size runs away to separation.
             size = min(size, len(self.forced) + max(loss.effective_nobs / 2, 10))
-        ends = default_grid or concave
+        ends, size = default_grid or concave, min(size, 1.1 * self.most + 3)  # sizes can fall again
         return PathLimits(size, loss.saturation(self.null.loss, 1e-3) if ends else -math.inf)
 
     def path(self, grid: Array, limits: PathLimits) -> SolutionPath:
@@ -344,7 +369,7 @@ class PenalizedProblem:
     @cached_property
     def reduced(self) -> tuple[Block, Array, Callable[[Array], Array]] | None:
         """For a ridge on more columns than rows, an equivalent problem on few."""
-        if not (self.is_ridge and self.n_penalized > self.design.n):
+        if not (self.is_ridge and self.n_penalized > self.design.n and self.box is None):
             return None
         return reduce_ridge(
             self.design.matrix.part(self.usable), self._specs[0]["ridge"][self.usable]
@@ -388,62 +413,19 @@ class PenalizedProblem:
         fit, aliased = self.solve_near(fit, fit.lam), []
         unique = self.has_ridge and fit.lam > 0
         for _ in range(0 if unique or self.design.is_vast(fit.support) else 5):
-            dropped = self._drop_collinear(fit)
+            dropped = drop_collinear(self.fitter, fit, self.slopes, self.weights, self.box)
             if not dropped:
                 break
             aliased += dropped
             fit = self.solve_near(fit, fit.lam)
-        self._polish(fit)
+        plain = self.exact_surface.loss is self.loss and self.loss.is_smooth
+        if plain and not unique and self.box is None:
+            polish(self.fitter, fit, self.slopes)
         fit.aliased = np.array(sorted(set(aliased) - set(fit.support)), int)
         fit.separated = self.separated(fit)
         return fit
 
-    def _polish(self, fit: Solution) -> None:
-        """Recover the digits that descent on the Gram matrix of ill-conditioned columns loses."""
-        kept, loss = fit.support, self.exact_surface.loss
-        if loss is not self.loss or not loss.is_smooth or (self.has_ridge and fit.lam):
-            return
-        grouped = self.design.layout.size[kept].max(initial=1) > 1
-        if len(kept) >= self.design.n or grouped or self.design.is_vast(kept):
-            return
-        basis, scores = self.design.basis(kept), self.slopes(fit, kept) * np.sign(fit.coef[kept])
-        if basis.back is None or len(basis.columns) < len(kept):
-            return
-        coef, slope = basis.from_columns(fit.coef[kept]), basis.back @ scores
-        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            for _ in range(6):
-                gradient = basis.data @ loss.evaluate(coef @ basis.data)[1] + slope
-                coef = coef - np.linalg.solve(loss.hessian(coef @ basis.data, basis.data), gradient)
-            twin = replace(fit, coef=fit.coef.copy(), loss=loss.value(coef @ basis.data))
-            twin.coef[kept] = basis.to_columns(coef)
-            same = np.allclose(self.slopes(twin, kept) * np.sign(twin.coef[kept]), scores, 1e-9, 0)
-            if same and np.abs(gradient).max() < AIM * self.fitter.reference:
-                fit.coef, fit.loss = twin.coef, twin.loss
-
     def separated(self, fit: Solution) -> Array:
         """Return the columns of `fit` that no penalty keeps from running to infinity."""
-        kept = fit.support
+        kept = fit.inside(self.box)
         return self.fitter.diverging(fit, kept[self.slopes(fit, kept) == 0])
-
-    def _drop_collinear(self, fit: Solution) -> list[int]:
-        """Move along flat directions, which change neither the fit nor the penalty, to a zero."""
-        dropped: list[int] = []
-        while True:
-            kept = fit.support[self.design.layout.size[fit.support] == 1]
-            kept = kept[np.argsort(self.weights[kept] > 0, kind="stable")]
-            gram = self.design.gram_of(kept)
-            keep = independent(gram)
-            if not keep.all():  # the columns themselves tell more than their Gram matrix
-                keep = np.isin(kept, self.design.basis(kept).columns)
-            if keep.all():
-                return dropped
-            last = int(np.argmin(keep))
-            direction = np.append(-np.linalg.solve(gram[:last, :last], gram[:last, last]), 1.0)
-            kept = kept[: last + 1]
-            move = -fit.coef[kept[last]] * direction
-            shrunk = self.slopes(fit, kept) > 0
-            reach = np.divide(-move, fit.coef[kept], out=np.zeros(len(kept)), where=shrunk)
-            stop = int(np.argmax(reach)) if reach.max() > 1 else last
-            fit.coef[kept] += move / max(reach.max(), 1.0)
-            fit.coef[kept[stop]], fit.free = 0.0, fit.free[fit.free != kept[stop]]
-            dropped.append(int(kept[stop]))

@@ -39,6 +39,14 @@ class Solution:
         kept[self.free] = True
         return kept.nonzero()[0]
 
+    def inside(self, box: Array | None, columns: Array | None = None) -> Array:
+        """Return those of `columns`, by default the support, that are on no bound of `box`."""
+        columns = self.support if columns is None else columns
+        if box is None:
+            return columns
+        coef, (lower, upper) = self.coef[columns], box[:, columns]
+        return columns[(lower < coef) & (coef < upper)]
+
     @property
     def size(self) -> int:
         """The number of columns in the model."""

@@ -38,6 +38,8 @@ class Sample:
     #: margin of the second. Given only where they are used.
     terms: Sequence[Sequence[int]] = ()
     margins: Sequence[tuple[int, int]] = ()
+    #: The number of completed frames that stand one below the other.
+    copies: int = 1
 
     def take(self, rows: Array, counts: Array | None = None) -> Self:
         """Return some rows, with new frequencies if given."""
@@ -53,8 +55,9 @@ class Sample:
         rows, loss, labels = self.loss.units(self.clusters, by_trial)
         return replace(self if rows is None else self.take(rows), loss=loss, clusters=labels)
 
-    def predictor(self, columns: Array, rows: Array) -> Callable[[Array], Array]:
+    def predictor(self, columns: Array, rows: Array | None = None) -> Callable[[Array], Array]:
         """Return a function from rows of coefficients of `columns` to predictions for `rows`."""
+        rows = np.arange(len(self.loss.y)) if rows is None else rows
         rows = rows if self.rows is None else self.rows[rows]
         if sparse.issparse(self.exog):
             stored = self.exog[:, columns].tocsr()[rows]
@@ -100,11 +103,17 @@ class StandardizedDesign:
     """
 
     def __init__(
-        self, sample: Sample, weights: Array, groups: Array | None, centred: bool = False
+        self,
+        sample: Sample,
+        weights: Array,
+        groups: Array | None,
+        centred: bool = False,
+        bounds: Array | None = None,
     ) -> None:
         """Standardize. `weights` are penalty weights, and `groups` integer labels by column.
 
-        With `centred`, columns lose their means whatever the model.
+        With `centred`, columns lose their means whatever the model. `bounds` are the lowest and
+        the highest coefficients, on the data's own scale.
         """
         self.sample, self.intercept, self.groups = sample, sample.intercept, groups
         self.order = sample.loss.row_order()
@@ -134,6 +143,10 @@ class StandardizedDesign:
         self.redundant: list[int] = []
         if groups is not None:
             self._orthonormalize(groups, share)
+        #: The bounds of the standardized coefficients.
+        self.box, self._bounds = None if bounds is None else bounds * np.abs(self.scales), bounds
+        if bounds is not None:  # a copy may reach where the other's bounds do not
+            weights = np.where(np.isfinite(bounds).any(axis=0), math.inf, weights)
         #: Pairs of a column that is left out and the one that it copies.
         self.copies = self._drop_copies(moments.marks, weights)
 
@@ -245,6 +258,8 @@ class StandardizedDesign:
         if self.intercept is not None:
             moved = self.shift * shift - params @ self.centres[wide]
             params[..., wide.searchsorted(self.intercept)] += moved / self.scales[self.intercept]
+        for bound in self._bounds[:, wide] if shift and self._bounds is not None else ():
+            params = np.where(np.isclose(params, bound, 1e-10, 0), bound, params)  # undo rounding
         return wide, params
 
     def unrotate(self, columns: Array, coef: Array) -> Array:
@@ -265,9 +280,11 @@ class StandardizedDesign:
         params[columns] = values
         return params
 
-    def standardize_slopes(self, params: Array) -> Array:
-        """Return coefficients of the data's own scale as standardized ones, the intercept aside."""
+    def standardize(self, params: Array) -> Array:
+        """Undo `params`."""
         coef = params * self.scales
+        if self.intercept is not None:
+            coef[self.intercept] += params @ self.centres - self.shift
         for members, inverse in self._rotations:
             coef[members] = np.linalg.solve(inverse.T, coef[members])
         return coef

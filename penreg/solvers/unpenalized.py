@@ -52,7 +52,7 @@ def quadratic_surface(hessian: Array, gradient: Array, value: float) -> Surface:
     return Surface(DenseMatrix(data), loss)
 
 
-def _solve_free(
+def solve_free(
     data: Block, loss: Loss, start: Array, tol: float, steps: int = MAX_STEPS
 ) -> Solution:
     """Fit all columns of `data` without a penalty."""
@@ -72,7 +72,7 @@ def _descend_by_sample(data: Block, loss: Loss, start: Array, tol: float) -> Sol
     part, sample = np.ascontiguousarray(data[:, ::stride]), loss.take(np.arange(0, n, stride))
     if sample.defect():
         return None
-    coef, last = _solve_free(part, sample, start, 100 * tol).coef, math.inf
+    coef, last = solve_free(part, sample, start, 100 * tol).coef, math.inf
     with np.errstate(all="ignore"):
         root, failed = lapack.dpotrf(sample.hessian(coef @ part, part))
         while not failed:
@@ -132,7 +132,7 @@ class UnpenalizedFitter:
     def rough(self, columns: Array) -> Solution:
         """Fit a vast number of columns without a penalty, and take them to be independent."""
         coef, tol = np.zeros(self.design.p), _ROUGH * self.reference
-        fit = _solve_free(self.design.matrix.part(columns), self.loss, self.start[columns], tol)
+        fit = solve_free(self.design.matrix.part(columns), self.loss, self.start[columns], tol)
         coef[columns] = fit.coef
         fit.coef, fit.free = coef, columns
         fit.separated = self.diverging(fit, columns)
@@ -149,7 +149,7 @@ class UnpenalizedFitter:
         data, start = self.design.matrix.part(columns), self.start[columns]
         tol = 1e-6 * self.reference  # the loss errs by the square of this
         found = _descend_by_sample(data, self.loss, start, tol)
-        fit = _solve_free(data, self.loss, start, tol) if found is None else found
+        fit = solve_free(data, self.loss, start, tol) if found is None else found
         return fit.loss if fit.violation <= tol else 0.0
 
     def unpenalized(
@@ -172,11 +172,28 @@ class UnpenalizedFitter:
             first, reference = self._feasible_start(data)
         # Ill-conditioned columns magnify the last digits, so least squares goes on to rounding.
         aim = tol or (1e-17 if basis.back is not None and self.loss.is_quadratic else self.aim)
-        fit = _solve_free(data, self.loss, first, aim * reference, max_steps or MAX_STEPS)
+        fit = solve_free(data, self.loss, first, aim * reference, max_steps or MAX_STEPS)
         coef[kept] = basis.to_columns(fit.coef)
         fit.coef, fit.free, fit.aliased = coef, kept, columns[~np.isin(columns, kept)]
         self.judge(fit, (tol or REQUIRED) * reference)
         fit.separated = self.diverging(fit, kept)
+        return fit
+
+    def bounded(
+        self, columns: Array, box: Array, max_steps: int | None = None, tol: float | None = None
+    ) -> Solution:
+        """Fit `columns` without a penalty, within bounds."""
+        design, loose = self.design, columns[np.isinf(box[:, columns]).all(axis=0)]
+        loose = loose[np.argsort(loose != design.intercept, kind="stable")]
+        aliased = np.setdiff1d(loose, design.basis(loose).columns) if len(loose) else loose
+        specs, used = ParameterLayout(design.p).specs(box), np.setdiff1d(columns, aliased)
+        specs["weight"], start = math.inf, np.zeros(design.p)
+        specs["weight"][used], start[used] = 0.0, np.clip(self.start, *box)[used]
+        tols, steps = np.array([(tol or self.aim) * self.reference]), max_steps or MAX_STEPS
+        request = PathRequest(specs, Form(), np.zeros(1), tols, start, max_steps=steps)
+        fit = solve_path(*self.raw, request).fit(0, design.p)
+        self.judge(fit, (tol or REQUIRED) * self.reference)
+        fit.aliased, fit.separated = aliased, self.diverging(fit, fit.inside(box))
         return fit
 
     @property

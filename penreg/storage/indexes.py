@@ -124,3 +124,19 @@ def _unpack_label(label: Any) -> Any:
         return label
     ((tag, value),) = label.items()
     return unpack(value)[0] if tag == "only" else _PARSERS[tag](value)
+
+
+def pack_frame(frame: pd.DataFrame | pd.Series) -> dict[str, Any]:
+    """Describe a frame or a Series of numbers."""
+    columns = None if frame.ndim == 1 else pack(frame.columns)
+    return {"values": frame.to_numpy(), "index": pack(frame.index), "columns": columns}
+
+
+def unpack_frame(state: dict[str, Any]) -> pd.DataFrame | pd.Series:
+    """Undo `pack_frame`."""
+    values, index, columns = state["values"], unpack(state["index"]), state["columns"]
+    return (
+        pd.Series(values, index)
+        if columns is None
+        else pd.DataFrame(values, index, unpack(columns))
+    )

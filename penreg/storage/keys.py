@@ -26,11 +26,11 @@ _RECORD = (
 )
 _DESIGN = (
     "response", "response_name", "success", "rows", "strata_labels", "n_missing",
-    "n_weightless", "formula", "gaps", "variables",
+    "n_weightless", "formula", "gaps", "variables", "copies",
 )
 _ENCODER = (
     "names", "named", "constant", "sources", "arguments", "vectors", "strata_labels",
-    "column_types",
+    "column_types", "response_levels",
 )
 _BLOCK = ("start", "keys", "widths", "codings")
 _EXPRESSION = (
@@ -38,7 +38,7 @@ _EXPRESSION = (
 )
 _OPTIONS = (
     "weights", "lams", "groups", "scale", "search", "n_lam", "lam_min_ratio", "refit", "firth",
-    "cov_type", "clusters", "use_t", "hierarchy", "crossed",
+    "cov_type", "clusters", "use_t", "hierarchy", "crossed", "bounds", "max_size",
 )
 _CONTROLS = ("standardize", "method", "maxiter", "tol", "n_jobs", "progress")
 PATH = (

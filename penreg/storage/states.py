@@ -19,9 +19,10 @@ FORMAT = 2
 #: The keys that format 2 adds, by the part that holds them, with the values that format 1 meant.
 _SINCE_FORMAT_2: dict[str, dict[str, Any]] = {
     "results": {"use_t": False},
-    "call": {"use_t": False, "firth": False, "hierarchy": False, "crossed": None},
-    "encoder": {"column_types": {}},
-    "model": {"gaps": {}, "variables": {}},
+    "call": {"use_t": False, "firth": False, "hierarchy": False}
+    | dict.fromkeys(["crossed", "bounds", "max_size"]),
+    "encoder": {"column_types": {}, "response_levels": None},
+    "model": {"gaps": {}, "variables": {}, "copies": 1},
     "fits": {"bounds": None},
 }
 _PARTS = ("record", "model", "path", "fits", "call", "encoder")

@@ -22,6 +22,13 @@ class Curve(NamedTuple):
     #: Scores closer than this are tied.
     resolution: float
     error: Array | None = None
+    #: The measure that the score was made from, where lower is not always better.
+    measure: Array | None = None
+
+    @property
+    def shown(self) -> Array:
+        """The score as users know it."""
+        return self.score if self.measure is None else self.measure
 
     @property
     def contenders(self) -> Array:

@@ -1,5 +1,6 @@
 """Cross-validation over lam and shape."""
 
+import re
 from dataclasses import dataclass
 from numbers import Number
 from typing import ClassVar, Literal, NamedTuple
@@ -14,6 +15,12 @@ from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import SolutionPath
 from penreg.solvers.standardized import Sample
 from penreg.tuning.base import Curve, Rule, best_row
+
+#: The best value of each measure.
+_IDEALS = dict.fromkeys(
+    ["deviance", "rmse", "mae", "brier", "error_rate", "calibration_intercept"], 0
+)
+_IDEALS |= dict.fromkeys(["r2", "auc", "concordance", "calibration_slope"], 1)
 
 
 class Fold(NamedTuple):
@@ -40,11 +47,15 @@ class CV(Rule):
         The lowest error, or the most shrunk fit within a standard error of it.
     seed : int
         Of the random folds.
+    measure : str
+        Any measure of `Results.evaluate`, such as ``"auc"`` or ``"brier(365)"``. It is averaged
+        over the folds, and the fit nearest to its ideal value wins.
     """
 
     folds: int | str | ArrayLike = 10
     rule: Literal["min", "1se"] = "min"
     seed: int = 0
+    measure: str = "deviance"
 
     names: ClassVar[tuple[str, ...]] = ("cv",)
     column: ClassVar[str] = "cv"
@@ -54,15 +65,19 @@ class CV(Rule):
             self._set("folds", whole("CV's folds", self.folds, 2))
         self._set("rule", choose("rule", self.rule, ("min", "1se")))
         self._set("seed", whole("CV's seed", self.seed, 0))
+        if not re.fullmatch(r"(brier|auc)\(\d[\d.e+]*\)", str(self.measure)):
+            self._set("measure", choose("measure", self.measure, _IDEALS))
 
     def __repr__(self) -> str:
         folds = repr(self.folds) if isinstance(self.folds, int | str) else "<labels>"
-        return f"CV(folds={folds}, rule={self.rule!r}, seed={self.seed})"
+        measure = f", measure={self.measure!r}" * (self.measure != "deviance")
+        return f"CV(folds={folds}, rule={self.rule!r}, seed={self.seed}{measure})"
 
     def describe(self, problem: PenalizedProblem) -> str:
         """Return the name to print."""
         count = self.folds if isinstance(self.folds, int) else len(np.unique(self.folds))
-        return f"{count}-fold CV" + (", 1 s.e." if self.rule == "1se" else "")
+        measure = f" of {self.measure}" * (self.measure != "deviance")
+        return f"{count}-fold CV{measure}" + (", 1 s.e." if self.rule == "1se" else "")
 
     def adapt(self, problem: PenalizedProblem) -> Rule:
         """Refuse, before any fitting, folds that cannot be fitted."""
@@ -97,17 +112,24 @@ class CV(Rule):
                 )
         return folds
 
-    def pool(self, totals: Array, weights: Array) -> Curve:
-        """Return each fit's mean held-out deviance and its error, from the folds' total losses."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            means = 2 * totals / weights[:, None]
-            score = np.average(means, axis=0, weights=weights)
-            variance = np.average((means - score) ** 2, axis=0, weights=weights) / (
-                len(weights) - 1
+    def pool(self, means: Array, weights: Array) -> Curve:
+        """Return each fit's mean measure and its error, from the folds' own."""
+        if self.measure != "deviance":
+            means, weights = (each[~np.isnan(means).all(axis=1)] for each in (means, weights))
+        if len(weights) < 2 or (self.measure != "deviance" and np.isnan(means).any(axis=0).all()):
+            raise ValueError(
+                f"The folds are too small for {self.measure!r}. Use fewer folds, or the deviance."
             )
+        with np.errstate(all="ignore"):
+            value = np.average(means, axis=0, weights=weights)
+            error = np.sqrt(np.average((means - value) ** 2, 0, weights) / (len(weights) - 1))
+            if self.measure == "rmse":
+                value, error = np.sqrt(value), error / (2 * np.sqrt(value))
+        ideal = _IDEALS[self.measure.partition("(")[0]]
+        score = value if self.measure == "deviance" else np.abs(value - ideal)
         allowed = np.isfinite(score)
         resolution = 1e-9 * float(np.abs(score[allowed]).min()) if allowed.any() else 0.0
-        return Curve(score, allowed, resolution, np.sqrt(variance))
+        return Curve(score, allowed, resolution, error, None if score is value else value)
 
     def pick(self, fits: SolutionPath, curve: Curve) -> int:
         """Return the lowest error, or the first fit of its path within a standard error."""

@@ -115,9 +115,9 @@ LAYOUT = {
     "path/table": "lam shape size df llf aic bic ebic converged",
     "call": """penalty rule screen weights lams groups scale search n_lam lam_min_ratio refit
         standardize method maxiter tol n_jobs progress cov_type clusters use_t firth
-        hierarchy crossed""",
+        hierarchy crossed bounds max_size""",
     "model": """kind options labels encoder exog response response_name success rows strata_labels
-        n_missing n_weightless formula n_given index positions gaps variables""",
+        n_missing n_weightless formula n_given index positions gaps variables copies""",
     "model/labels": LABELS,
     "model/index": "type start stop step names",
 }

@@ -196,7 +196,8 @@ class Explorer(Predictor):
         data, record, choice = self._call[0], self._record, self._procedure.choice
         data.check_unchanged()
         found, index = deletions(choice.problem, choice.fit, record.size), data.design.index
-        dfbetas = pd.DataFrame(found.dfbetas, index, [record.labels.names[j] for j in record.kept])
+        names = [record.labels.names[j] for j in choice.problem.estimated(choice.fit)]
+        dfbetas = pd.DataFrame(found.dfbetas, index, names)
         return Influence(pd.Series(found.leverage, index), pd.Series(found.cooks, index), dfbetas)
 
     @property
@@ -212,6 +213,11 @@ class Explorer(Predictor):
         matplotlib.figure.Figure
         """
         name, residuals = self._plain_residuals
+        if self._call[0].design.copies > 1:
+            raise ValueError(
+                "Diagnostics are for one frame. Fit the selected terms to a completed frame with "
+                "from_formula, and draw that fit's."
+            )
         eta: Array = self._loss.with_offset(self._eta)
         found = self.get_influence()
         return diagnostics.residuals(

@@ -43,7 +43,7 @@ def _still_valid(model: Quadratic, pieces: Array, coef: Array, concave: bool, ji
     """Count the leading rows of the factor that hold for `coef`."""
     for a in range(model.tally[0].factored):
         j = model.factored[a]
-        if coef[j] == 0.0 or pieces[j].size > 1:
+        if coef[j] == 0.0 or pieces[j].size > 1 or not pieces[j].lower < coef[j] < pieces[j].upper:
             return a
         if _shift(model, pieces[j], j, abs(coef[j]), concave, jitter) != model.vectors[SHIFT, a]:
             return a
@@ -60,11 +60,11 @@ def price(model: Quadratic, pieces: Array, coef: Array, count: int) -> float:
 
 @kernel
 def _list_columns(model: Quadratic, pieces: Array, coef: Array, valid: int) -> int:
-    """List the non-zero groups past the `valid` rows, the largest first; return the total."""
+    """List the groups off zero and the bounds past the `valid` rows, by size; return the total."""
     columns, sizes, count = model.factored, model.vectors[CHANGE], valid
     j = 0
     while j < len(coef):
-        size = norm(coef, j, pieces[j].size)
+        size = norm(coef, j, pieces[j].size) * (pieces[j].lower < coef[j] < pieces[j].upper)
         for i in range(j, j + pieces[j].size):
             sizes[i] = size
         j += pieces[j].size
@@ -113,16 +113,17 @@ def _factorize(model: Quadratic, pieces: Array, coef: Array, concave: bool, jitt
 
 @kernel
 def _try_step(model: Quadratic, pieces: Array, coef: Array, length: float) -> bool:
-    """Go `length` along STEP, stopping coefficients at zero, if that lowers the model."""
+    """Go `length` along STEP, stopping at zeros and bounds, if that lowers the model."""
     vectors, k = model.vectors, len(coef)
     candidate, change = vectors[CANDIDATE, :k], vectors[CHANGE, :k]
     for j in range(k):
         candidate[j] = coef[j] + length * vectors[STEP, j]
         change[j] = length * vectors[IMAGE, j]
     for j in range(k):
-        if _has_kink(pieces[j]) and coef[j] != 0.0 and candidate[j] / coef[j] < 1e-12:
-            add_multiple(change, -candidate[j], model.hessian[j])
-            candidate[j] = 0.0
+        stop = _stop(pieces[j], coef[j], vectors[STEP, j])
+        if vectors[STEP, j] != 0.0 and (candidate[j] - coef[j]) / (stop - coef[j]) > 1.0 - 1e-12:
+            add_multiple(change, stop - candidate[j], model.hessian[j])
+            candidate[j] = stop
     before = total_penalty(pieces, coef)
     gain = before - total_penalty(pieces, candidate)
     for j in range(k):
@@ -135,13 +136,16 @@ def _try_step(model: Quadratic, pieces: Array, coef: Array, length: float) -> bo
 
 
 @kernel
-def _has_kink(piece: Any) -> bool:
-    return piece.size == 1 and (piece.level > 0.0 or piece.sign != 0.0)
+def _stop(piece: Any, coef: float, step: float) -> float:
+    """Return where a coefficient that moves this way meets the kink at zero, or a bound."""
+    if piece.size == 1 and piece.level > 0.0 and coef * step < 0.0:
+        return 0.0
+    return piece.upper if step > 0.0 else piece.lower
 
 
 @kernel
 def newton_step(model: Quadratic, pieces: Array, coef: Array) -> bool:
-    """Take one Newton step; return whether it ended with a coefficient stopped at zero."""
+    """Take one Newton step; return whether it ended with a coefficient stopped."""
     concave, jitter, k = True, _JITTER, len(coef)
     while not _factorize(model, pieces, coef, concave, jitter):
         concave, jitter = False, jitter if concave else jitter * 1e3
@@ -159,17 +163,17 @@ def newton_step(model: Quadratic, pieces: Array, coef: Array) -> bool:
     for a in range(count):
         solution[a] = vectors[IMAGE, model.factored[a]]
     blas.solve_factored(model.factor, count, solution)
-    first_zero = math.inf
+    first_stop = math.inf
     for a in range(count):
         j = model.factored[a]
         direction[j] = solution[a]
-        if _has_kink(pieces[j]) and 0.0 < -coef[j] / solution[a] < first_zero:
-            first_zero = -coef[j] / solution[a]
+        reach = (_stop(pieces[j], coef[j], solution[a]) - coef[j]) / solution[a]
+        first_stop = reach if 0.0 < reach < first_stop else first_stop
     blas.multiply(model.hessian, direction[:k], 0.0, vectors[IMAGE])
     length = 1.0
     for attempt in range(10):
         if _try_step(model, pieces, coef, length):
-            return length >= first_zero
-        give_up = attempt > 4 or 0.5 * length < first_zero
-        length = first_zero if first_zero < length and give_up else 0.5 * length
+            return length >= first_stop
+        give_up = attempt > 4 or 0.5 * length < first_stop
+        length = first_stop if first_stop < length and give_up else 0.5 * length
     return False

@@ -64,7 +64,9 @@ def propose(run: Any, loss: LossData, columns: Columns, lanes: Lanes, model: Qua
     foreseen, k = lane.foreseen, run.working
     if foreseen:  # keep the signs of the solution before, and expand the loss there
         for j in range(k):
-            trial[j] = trial[j] if trial[j] * coef[j] > 0.0 else 0.0
+            trial[j] = penalty.clip(
+                lanes.pieces[0, j], trial[j] if trial[j] * coef[j] > 0.0 else 0.0
+            )
         combine(lanes.trial, columns, k, lanes.panel)
         foreseen = abs(evaluate(loss, lanes.panel[0], lanes.panel[1], 0)) < math.inf
     if not foreseen:
@@ -127,11 +129,11 @@ def _update_group(model: Quadratic, score: Array, piece: Any, j: int, coef: Arra
     for q in range(j, j + piece.size):
         pulls[q] = bound * coef[q] - _slope(model, score, q)
         agreement += pulls[q] * coef[q]
-    pull = norm(pulls, j, piece.size) if piece.sign * pulls[j] >= 0.0 else 0.0
+    pull = norm(pulls, j, piece.size)
     current = norm(coef, j, piece.size) if agreement > 0.0 else 0.0
     size, moved = penalty.threshold(piece, pull, bound, current), 0.0
     for q in range(j, j + piece.size):
-        new = size * (pulls[q] / pull) if size > 0.0 else 0.0
+        new = penalty.clip(piece, size * (pulls[q] / pull) if size > 0.0 else 0.0)
         if new != coef[q]:
             _shift(model, score, q, new - coef[q])
             moved, coef[q] = moved + abs(new - coef[q]), new
@@ -146,14 +148,15 @@ def _sweep(
     worst = 0.0
     for j in heads:
         piece, bound = pieces[j], model.vectors[BOUND, j]
-        if piece.size > 1 or piece.kind != penalty.LINEAR or piece.sign != 0.0:
+        if piece.size > 1 or piece.kind != penalty.LINEAR:
             moved = _update_group(model, score, piece, j, coef)
         else:
             reach, pull = 1.0 / (bound + piece.ridge), bound * coef[j] - _slope(model, score, j)
             new = math.copysign(abs(pull) - piece.level, pull) * reach
-            new = new if abs(pull) > piece.level else 0.0
+            new = penalty.clip(piece, new if abs(pull) > piece.level else 0.0)
             moved = abs(new - coef[j]) * (bound + piece.ridge)
-            if moved > _WORTHWHILE * tol or (new == 0.0 and moved > 0.0):
+            stops = new == 0.0 or not piece.lower < new < piece.upper
+            if moved > _WORTHWHILE * tol or (stops and moved > 0.0):
                 _shift(model, score, j, new - coef[j])
                 coef[j] = new
         model.vectors[_MOVED, j] = moved
@@ -200,7 +203,7 @@ def _extrapolate(model: Quadratic, score: Array, pieces: Array, coef: Array, hea
         new = coef[j]
         for a in range(1, DEPTH if pieces[j].size == 1 else 0):
             new -= weights[a - 1] / weights[DEPTH - 1] * moves[a, place]
-        target[j] = 0.0 if new * coef[j] <= 0.0 else new
+        target[j] = penalty.clip(pieces[j], 0.0 if new * coef[j] <= 0.0 else new)
         change = target[j] - coef[j]
         if change != 0.0:
             rise += change * (_slope(model, score, j) + 0.5 * change * model.vectors[BOUND, j])

@@ -12,6 +12,7 @@ from typing import Any
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
 from penreg.matrices.columns import Columns
+from penreg.penalties.kernels import clip
 from penreg.solvers.compiled.blas import multiply
 from penreg.solvers.compiled.quadratic import SLOPE, STEP, Quadratic, copy
 from penreg.solvers.compiled.state import CONVERGED, PAST, RUNNING, Lanes
@@ -68,7 +69,7 @@ def start_descent(run: Any, lanes: Lanes, model: Quadratic, b: int, first: int) 
     last = lanes.trial[b - 1] if b > first else lanes.coef[b]
     for j in range(k):
         start = 2.0 * last[j] - lanes.trial[b - 2, j] if b > first + 1 else trial[j]
-        start = start if start * last[j] > 0.0 else 0.0
+        start = clip(lanes.pieces[b, j], start if start * last[j] > 0.0 else 0.0)
         move[j], trial[j] = start - trial[j], start
     slope = model.vectors[SLOPE, :k]
     copy(lanes.gradient[b, :k], slope)

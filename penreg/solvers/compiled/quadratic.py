@@ -90,7 +90,7 @@ def total_penalty(pieces: Array, coef: Array) -> float:
 @kernel
 def excess_at_zero(piece: Any, slope: Array, j: int, curvature: float) -> float:
     """Return by how much the score of a zero group exceeds what holds it at zero."""
-    score = -piece.sign * slope[j] if piece.sign != 0.0 else norm(slope, j, piece.size)
+    score = 0.0 if penalty.is_held(piece, 0.0, slope[j]) else norm(slope, j, piece.size)
     return score - penalty.barrier(piece, curvature)
 
 
@@ -108,7 +108,8 @@ def violation_inside(pieces: Array, coef: Array, gradient: Array, bound: Array) 
             residual = 0.0
             for i in range(j, j + piece.size):
                 residual += (gradient[i] + rate * coef[i]) * (gradient[i] + rate * coef[i])
-            residual = math.sqrt(residual)
+            held = penalty.is_held(piece, coef[j], gradient[j] + rate * coef[j])
+            residual = 0.0 if held else math.sqrt(residual)
         if residual > worst or math.isnan(residual):
             worst = residual
         j += piece.size

@@ -35,12 +35,12 @@ def _update_group(
     for i in range(j, j + piece.size):
         scratch[i] = bound * coef[i] - slope[i]
         agreement += scratch[i] * coef[i]
-    score = norm(scratch, j, piece.size) if piece.sign * scratch[j] >= 0.0 else 0.0
+    score = norm(scratch, j, piece.size)
     current = norm(coef, j, piece.size) if agreement > 0.0 else 0.0
     size = penalty.threshold(piece, score, bound, current)
     moved = 0.0
     for i in range(j, j + piece.size):
-        new = size * (scratch[i] / score) if size > 0.0 else 0.0
+        new = penalty.clip(piece, size * (scratch[i] / score) if size > 0.0 else 0.0)
         if new != coef[i]:
             add_multiple(slope, new - coef[i], hessian[i])
             moved += abs(new - coef[i])
@@ -66,9 +66,8 @@ def _update_lone(model: Quadratic, pieces: Array, coef: Array) -> tuple[float, i
             for earlier in range(start, a):
                 score -= changes[earlier] * hessian[columns[earlier], j]
             current = abs(coef[j]) if score * coef[j] > 0.0 else 0.0
-            allowed = abs(score) if pieces[j].sign * score >= 0.0 else 0.0
-            size = penalty.threshold(pieces[j], allowed, bound[j], current)
-            new = math.copysign(size, score) if size > 0.0 else 0.0
+            size = penalty.threshold(pieces[j], abs(score), bound[j], current)
+            new = penalty.clip(pieces[j], math.copysign(size, score) if size > 0.0 else 0.0)
             changes[a], coef[j] = new - coef[j], new
             moved = abs(changes[a]) * (bound[j] + pieces[j].ridge)
             worst = moved if moved > worst else worst

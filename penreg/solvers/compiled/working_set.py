@@ -33,7 +33,7 @@ def violation_outside(
     worst = 0.0
     for q in range(run.working, len(excess)):
         spec = specs[columns.order[q]]
-        score = abs(gradient[q]) if spec.sign == 0.0 else -spec.sign * gradient[q]
+        score = 0.0 if penalty.is_held(spec, 0.0, gradient[q]) else abs(gradient[q])
         if spec.size > 1:
             score, member = 0.0, spec.head
             while member >= 0:

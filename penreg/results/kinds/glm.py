@@ -1,29 +1,65 @@
-"""What each kind of fit records, and how a summary words it."""
+"""Generalized linear fits."""
 
+from collections.abc import Sequence
+from functools import partial
 from itertools import chain
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
+from penreg._messages import listing
 from penreg._typing import Array
 from penreg.design import Design
 from penreg.losses.base import Loss
-from penreg.losses.cox import CoxLoss
 from penreg.losses.glm import GLMLoss
-from penreg.losses.robust import RobustLoss
-from penreg.report.markup import number, statistic
-from penreg.report.record import FitRecord, Pairs
-from penreg.results.families import Family, dispersed_loglike
+from penreg.losses.links import Link
+from penreg.report.markup import number
+from penreg.report.record import Facts, FitRecord, Pairs
+from penreg.results.kinds.families import Family, dispersed_loglike
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution
-
-Facts = dict[str, Any]
 
 
 class GLMRecord(FitRecord):
     """A generalized linear fit."""
 
     kind, title = "glm", "generalized linear model"
+
+    @classmethod
+    def loss_of(cls, design: Design, settings: Facts) -> tuple[Design, Loss]:
+        """Check the response; return the rows that count, and their loss."""
+        stored = settings["stored"]
+        name, link = stored["family"], Link(stored["link_name"], stored["link_power"])
+        _check_response(design, Family(name, link, stored["shape"], stored["quasi"]))
+        if design.response.ndim == 2 and not design.response.sum(axis=1).all():
+            if not design.response.any():
+                raise ValueError(
+                    "Every row has 0 successes and 0 failures; there is nothing to fit."
+                )
+            design = design.without(design.response.sum(axis=1) == 0)
+        y, rows, trials = design.response, design.rows, None
+        if y.ndim == 2:
+            trials = y.sum(axis=1)
+            y = y[:, 0] / trials
+        weights, offset = np.ones(len(y)), rows.get("offset")
+        for factor in (rows.get("freq_weights"), rows.get("var_weights"), trials):
+            weights = weights if factor is None else weights * factor
+        sampling = design.sampling_weights(
+            weights if name == "binomial" else rows.get("freq_weights")
+        )
+        weights = weights if sampling is None else weights * sampling
+        if "exposure" in rows:
+            if link.name != "log":
+                raise ValueError(
+                    f"exposure needs the log link, not {link.label}. "
+                    'Use family="poisson", or pass its logarithm as offset.'
+                )
+            offset = np.log(rows["exposure"]) + (0.0 if offset is None else offset)
+        loss = GLMLoss(
+            y=y, weights=weights, offset=offset, counts=rows.get("freq_weights"), sampling=sampling,
+            family=name, link=link, shape=stored["shape"], quasi=stored["quasi"], trials=trials,
+        )  # fmt: skip
+        return design, loss
 
     @classmethod
     def facts_of(
@@ -72,6 +108,14 @@ class GLMRecord(FitRecord):
             facts["rsquared"] = 1 - fitted / total
         return facts
 
+    def calibration_labels(self, times: Sequence[float]) -> list[str]:
+        """Say what the calibration curve predicts."""
+        return [
+            "probability"
+            if self.facts["family"].endswith("binomial") and self.facts["shape"] is None
+            else self.response_name
+        ]
+
     @property
     def model_name(self) -> str:
         """The family."""
@@ -108,95 +152,34 @@ def _spans_constant(design: Design) -> bool:
     return design.intercept is not None or any(np.allclose(total, 1) for total in every)
 
 
-class CoxRecord(FitRecord):
-    """A Cox fit."""
-
-    kind, title, llf_name, prefers_ratios = "cox", "Cox model", "Partial log-likelihood", True
-    ratio_name = "hazard ratio"
-
-    @classmethod
-    def facts_of(
-        cls, problem: PenalizedProblem, fit: Solution, design: Design, settings: Facts
-    ) -> Facts:
-        """Return the counts, the concordance and the baseline hazard."""
-        cox, scaled, kept = cast(CoxLoss, problem.loss), problem.design, fit.support
-        # Column by column, so that equal rows get equal predictions and count as tied.
-        eta = np.zeros(scaled.n)
-        for j in kept:
-            eta += fit.coef[j] * scaled.matrix.block(np.array([j]))[0]
-        baseline = cox.baseline(eta)
-        clusters = scaled.sample.clusters
-        concordance, error = cox.concordance(
-            eta, clusters if clusters is None else scaled.in_own_order(clusters)
-        )
-        return {
-            "ties": settings["ties"],
-            "event": design.success,
-            "n_events": round(cox.effective_nobs),
-            "n_strata": max(len(design.strata_labels), 1),
-            "concordance": concordance,
-            "concordance_se": error,
-            "baseline_strata": baseline.strata,
-            "baseline_times": baseline.times,
-            "baseline_hazard": baseline.hazard,
-            "baseline_reference": baseline.reference
-            + float(scaled.params(fit.coef) @ scaled.centres),
-        }
-
-    @classmethod
-    def notes_on(cls, design: Design, clustered: bool) -> list[str]:
-        """Note a lack of censoring, and start-stop rows without clusters."""
-        notes = []
-        if design.rows["status"].all():
-            notes.append(
-                "No row is censored: all rows count as events. If some are not, write "
-                "Surv(time, event), or pass status=."
+def _check_response(design: Design, family: Family) -> None:
+    y, (name, _, shape, _) = design.response, family
+    refuse = partial(_refuse, design, family)
+    if y.ndim == 2:
+        if name != "binomial":
+            raise ValueError(
+                f"Two response columns mean successes and failures, which the "
+                f"{family.label} family cannot take. For their sum, write I(a + b)."
             )
-        if "entry" in design.rows and not clustered:
-            notes.append(
-                "Start-stop rows are taken as independent. If a subject has several, pass "
-                "cluster= for the sandwich, the folds and the bootstrap."
-            )
-        return notes
-
-    @property
-    def model_name(self) -> str:
-        """The likelihood, with its rule for ties."""
-        return f"Cox, {self.facts['ties'].capitalize()} ties"
-
-    def describe(self) -> tuple[Pairs, Pairs, list[str]]:
-        """Return the rule for ties, the concordance, and what makes an event."""
-        facts = self.facts
-        quality = [("Concordance", statistic(facts["concordance"]))]
-        if "concordance_se" in facts:
-            quality.append(("Concordance std err", statistic(facts["concordance_se"])))
-        said = (
-            [f"The event is {facts['event']}; other rows are censored."]
-            if facts.get("event")
-            else []
+        refuse(y < 0, "counts of at least 0", "The second is the failures, not the trials")
+    elif name == "binomial":
+        recoded = f"I({design.response_name} == {y.max():g})"
+        remedy = (
+            f"Recode it, as in {recoded}; for counts, write 'successes + failures ~ ...'; "
+            "for percentages, divide by 100"
         )
-        return [("Ties", facts["ties"].capitalize())], quality, said
+        refuse((y < 0) | (y > 1), "0 and 1, or proportions", remedy)
+    elif name in ("gamma", "inverse_gaussian") or (name == "tweedie" and (shape or 0) >= 2):
+        remedy = "For zeros, use a Tweedie family with var_power between 1 and 2"
+        refuse(y <= 0, "positive values", remedy)
+    elif name != "gaussian" and (name != "tweedie" or shape):
+        refuse(y < 0, "values of at least 0", 'Correct them, or use family="gaussian"')
 
 
-class RLMRecord(FitRecord):
-    """A robust fit."""
-
-    kind, title, llf_name = "rlm", "robust linear model", "Pseudo log-likelihood"
-
-    @classmethod
-    def facts_of(
-        cls, problem: PenalizedProblem, fit: Solution, design: Design, settings: Facts
-    ) -> Facts:
-        """Return the loss's name, its tuning constant and the robust scale."""
-        robust = cast(RobustLoss, problem.loss)
-        return {"norm": robust.label, "tuning": robust.tuning, "scale": robust.scale}
-
-    @property
-    def model_name(self) -> str:
-        """The loss."""
-        tuning = self.facts["tuning"]
-        return self.facts["norm"] + ("" if tuning is None else f", t = {tuning:g}")
-
-    def describe(self) -> tuple[Pairs, Pairs, list[str]]:
-        """Return the loss, and the robust scale."""
-        return [("Loss", self.model_name)], [("Robust scale", number(self.facts["scale"]))], []
+def _refuse(design: Design, family: Family, bad: Array, wanted: str, remedy: str) -> None:
+    if bad.any():
+        raise ValueError(
+            f"The {family.label} family needs {wanted}, but {design.response_name!r} has "
+            f"{listing(np.unique(design.response[bad]).tolist())} in "
+            f"{design.show(bad.reshape(len(bad), -1).sum(axis=1) > 0)}. {remedy}."
+        )

@@ -9,8 +9,8 @@ import numpy as np
 from penreg._parallel import tracked
 from penreg._typing import Array
 from penreg.penalties import Dantzig, Penalty
-from penreg.solvers.dantzig import DantzigProgram
-from penreg.solvers.lqa import LQA
+from penreg.solvers.methods.dantzig import DantzigProgram
+from penreg.solvers.methods.lqa import LQA
 from penreg.solvers.path import PathLimits, solve_path
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution, SolutionPath

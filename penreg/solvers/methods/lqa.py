@@ -53,7 +53,7 @@ class LQA:
             )
             fading = (ridge > cutoff * curvature) & (at_zero[used] <= barrier)
             gone = np.isin(specs["head"], specs["head"][fading]) if fading.any() else fading
-            coef[gone | (coef * specs["sign"] < 0)] = 0.0
+            coef[gone | (coef < specs["lower"]) | (coef > specs["upper"])] = 0.0
         status = CONVERGED if violation <= tol else UNCONVERGED
         return Solution(
             full, self.fitter.loss.value(coef @ self.data), violation, status, lam, free=used[free]

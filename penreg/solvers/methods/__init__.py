@@ -1,0 +1,1 @@
+"""Problems that are solved otherwise than by shooting on the loss alone."""
