@@ -21,7 +21,7 @@ from benchmarks.replicate.simulation import (
     warnings_note,
 )
 
-REPS, BOOTSTRAP_REPS, DRAWS = 500, 500, 200
+REPS, BOOTSTRAP_REPS, DRAWS = 500, 300, 200
 
 DESIGNS = {
     "linear": Design("gaussian", 200, THREE_OF_EIGHT, intercept=True),

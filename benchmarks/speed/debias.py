@@ -17,7 +17,9 @@ def debias(options):
     table = Table("Debiased intervals", "Cell", "Columns", "Fit", "debias()", "Times the fit")
     for columns, sources in CASES:
         for cell in cells(sources, options):
-            work = partial(cell.model().fit().debias, columns, progress=False)
+            work = partial(
+                cell.model().fit().debias, "all" if columns == "all" else None, progress=False
+            )
             runs, fit = min(options.runs, 3), timed(lambda cell=cell: cell.model().fit())
             own, extra = medians(runs, a=fit, b=timed(work)).values()
             table.row(cell.label, columns, own, extra, Ratio(extra / own))
