@@ -13,7 +13,7 @@ import pytest
 from penreg.exceptions import BootstrapWarning
 
 ROOT = Path(__file__).resolve().parents[1]
-EXTRAS = {"matplotlib", "lifelines", "dask", "distributed", "polars", "pyarrow"}
+EXTRAS = {"matplotlib", "lifelines", "dask", "distributed", "polars", "pyarrow", "sklearn"}
 # A Python block, and the text block that follows it with only blank lines between them.
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n(?:\n*```text\n(?P<shown>.*?)^```$)?", re.DOTALL | re.MULTILINE

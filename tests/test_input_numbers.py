@@ -127,7 +127,7 @@ def test_a_survival_time_of_zero_is_kept():
 def test_a_robust_fit_of_10_rows_and_20_columns(kind, penalty):
     case = simulate(kind, 10, 20)
     case.y = case.y + 30 * case.X[:, 1] / case.sd[1]
-    res = case.model().fit(penalty)
+    res = case.model().fit(penalty, use_t=True)
     assert "x1" in res.selected and kkt_residual(case, res) < 1e-6
 
 

@@ -1,6 +1,9 @@
 """Draw the manual's figures: python docs/examples/figures.py [folder]."""
 
 import argparse
+import contextlib
+import re
+import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,9 +17,17 @@ folder = parser.parse_args().folder
 folder.mkdir(parents=True, exist_ok=True)
 
 
-def save(ax, name):
-    ax.figure.savefig(folder / f"{name}.png", dpi=110)
-    plt.close(ax.figure)
+def save(drawn, name):
+    drawn.figure.savefig(folder / f"{name}.png", dpi=110)
+    plt.close(drawn.figure)
+
+
+def names_of(page):
+    """Run a page's examples, and return the names that they define."""
+    text, names = (Path(__file__).parents[1] / page).read_text(encoding="utf-8"), {}
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        exec("".join(re.findall(r"(?ms)^```python\n(.*?)^```", text)), names)
+    return names
 
 
 model = penreg.PenalizedGLM.from_formula("low ~ . - bwt", penreg.datasets.load("birthwt"))
@@ -40,3 +51,8 @@ rng = np.random.default_rng(0)
 x = rng.standard_normal((200, 1000))
 y = x[:, :5] @ [2, -1.5, 1, -1, 0.7] + rng.standard_normal(200)
 save(penreg.PenalizedGLM(y, x).fit("scad").path.plot(), "path_wide")
+
+weights = names_of("exploring.md")["res"]
+save(weights.plot_effects(), "effects")
+save(weights.plot_diagnostics(), "diagnostics")
+save(names_of("risk.md")["checked"].plot(), "calibration")

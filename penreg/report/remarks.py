@@ -257,10 +257,12 @@ def about_choice(choice: Choice, pilot: Pilot, names: list[str]) -> Iterator[Rem
     elif choice.solved is not None and not len(fit.separated):
         yield from about_path(choice.solved, choice.curve)
     if choice.on_guard and choice.rule is not None:
+        name = choice.rule.describe(problem)
+        others = '"cv"' if name == "EBIC(1)" else '"ebic" or "cv"'
         yield Remark(
-            f"{choice.rule.describe(problem)} chose the largest model that it may consider with so "
-            f"few rows, of {choice.rule.max_size(problem):g} coefficients; it may be fitting "
-            'noise, or leaving effects out. Use tune="ebic" or "cv".',
+            f"{name} chose the largest model that it may consider with so few rows, of "
+            f"{choice.rule.max_size(problem):g} coefficients; it may be fitting noise, or leaving "
+            f"effects out. Use tune={others}.",
             exceptions.TuningWarning,
         )
     else:

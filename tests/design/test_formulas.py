@@ -161,7 +161,7 @@ def test_arithmetic_does_not_depend_on_dtype(build):
         ("y ~ x + strata(g)", "needs a Cox model"),
         ("y ~ x:offset(z)", "interaction"),
         ("y ~ x - offset(z)", "minus"),
-        ("y ~ cluster(g) + cluster(h)", "twice"),
+        ("y ~ cluster(g) + cluster(h) + cluster(x)", "two"),
         ("y + x + z ~ g", "3 parts"),
         ("y ~ I(g == 1)", "text never equals a number"),
         ("y ~ I(k == '1')", "text never equals a number"),

@@ -101,7 +101,7 @@ LAYOUT = {
         tuned_by score converged kkt facts notes""",
     "record/labels": LABELS,
     "record/encoder": """names named constant sources arguments vectors strata_labels blocks factors
-        per_row column_types""",
+        per_row column_types response_levels""",
     "record/encoder/blocks/0": "start keys widths codings",
     "record/encoder/factors/center(age)": "expression levels width",
     "record/encoder/factors/center(age)/expression": EXPRESSION,
@@ -124,15 +124,18 @@ LAYOUT = {
 OWN_LAYOUT = {
     "PenalizedGLM": {
         "record/facts": """family link link_name link_power shape inferred success deviance
-            pearson_chi2""",
+            pearson_chi2 settings""",
         "model/options/stored": "family link_name link_power shape quasi inferred",
     },
     "PenalizedCoxPH": {
         "record/facts": """ties n_events n_strata concordance baseline_strata baseline_times
-            baseline_hazard baseline_reference""",
+            baseline_hazard baseline_reference concordance_se event settings""",
         "model/options": "ties",
     },
-    "PenalizedRLM": {"record/facts": "norm tuning scale", "model/options/stored": "norm tuning"},
+    "PenalizedRLM": {
+        "record/facts": "norm tuning scale settings",
+        "model/options/stored": "norm tuning",
+    },
 }
 
 
@@ -176,10 +179,11 @@ def test_no_field_is_forgotten(kind, stored, others):
 
 def test_stored_options_keep_their_names_and_arguments():
     options = {
-        "TLP": "tau", "SCAD": "a", "MCP": "gamma", "Bridge": "q", "ElasticNet": "l1_ratio",
+        "TLP": "l1_ratio tau", "SCAD": "l1_ratio a", "MCP": "l1_ratio gamma", "Bridge": "q",
+        "ElasticNet": "l1_ratio", "RelaxedLasso": "gamma",
         "AdaptiveLasso": "gamma initial", "Lasso": "", "Ridge": "", "Hard": "", "ClippedL1": "",
         "Garrote": "", "Dantzig": "", "AIC": "", "BIC": "", "Cp": "", "GCV": "", "GIC": "weight",
-        "EBIC": "gamma", "CV": "folds rule seed", "ConfidenceRegion": "level kind",
+        "EBIC": "gamma", "CV": "folds rule seed measure", "ConfidenceRegion": "level kind",
         "PValue": "enter remove", "Screen": "keep how",
     }  # fmt: skip
     for name, arguments in options.items():

@@ -55,6 +55,7 @@ def test_bounded_and_relaxed_paths_equal_glmnet(family):
 )
 @pytest.mark.parametrize("kind", [*FAMILIES, "huber"])
 @pytest.mark.parametrize(("n", "p", "rho"), [(150, 8, 0.5), (60, 90, 0.9), (900, 70, 0.95)])
+@pytest.mark.filterwarnings("ignore:.*chose the largest model")  # bounds spread an effect
 def test_bounded_fits_are_stationary(kind, penalty, n, p, rho):
     case = simulate(kind, n, p, 1, weights=kind != "binomial", rho=rho)
     res = case.model().fit(penalty, 0.08 if p > n else 0.01, bounds=(-0.05, 0.3))

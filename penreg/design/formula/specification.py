@@ -117,7 +117,9 @@ class Specification:
         self._specials.add(parser.normalize(token))
         for code in codes:
             role = "cluster2" if name == "cluster" and name in self.per_row else name
-            if name == "cluster" and (role in self.per_row or name in self._arguments):
+            if role == "cluster2" and role in self.per_row:
+                raise ValueError("Clusters can be crossed in two ways at most. Keep two columns.")
+            if name == "cluster" and name in self._arguments:
                 raise ValueError(
                     "The cluster is given twice. Keep cluster= or cluster(), but not both."
                 )

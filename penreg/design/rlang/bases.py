@@ -48,14 +48,14 @@ def _continued(knots: Array, degree: int, x: Array, order: int) -> Array:
     return values
 
 
-class Basis:
+class CurveBasis:
     """A transform in patsy's manner."""
 
     def memorize_finish(self) -> None:
         """Do nothing, since all rows come in one chunk."""
 
 
-class Polynomial(Basis):
+class Polynomial(CurveBasis):
     """R's `poly`: columns of length 1 that are orthogonal on the training rows."""
 
     def memorize_chunk(self, x: Any, degree: Any = 1, raw: bool = False) -> None:
@@ -87,7 +87,7 @@ class Polynomial(Basis):
         return x[:, None] ** np.arange(1, int(degree) + 1) if raw else self._columns(x)
 
 
-class NaturalSpline(Basis):
+class NaturalSpline(CurveBasis):
     """R's `ns`: cubic B-splines, constrained to be straight beyond the boundary knots."""
 
     def memorize_chunk(
@@ -122,7 +122,7 @@ class NaturalSpline(Basis):
         return _continued(knots, 3, x, 1)[:, first:] @ straight
 
 
-class RestrictedSpline(Basis):
+class RestrictedSpline(CurveBasis):
     """`rcs` of R's rms: the column itself, and truncated cubics that are straight in the tails."""
 
     def memorize_chunk(self, x: Any, parms: Any = 5) -> None:

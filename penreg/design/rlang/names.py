@@ -62,6 +62,7 @@ _NEAREST = {
     "rank": "x.rank()",
     "lag": "x.shift(1)",
     "seq": "np.arange(start, stop, step), or c(...)",
+    "unclass": "as.numeric(x)",
     "as_logical": "I(x != 0)",
     "logit qlogis": "log(x / (1 - x))",
     "cbind": "a + b",
