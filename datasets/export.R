@@ -1,4 +1,4 @@
-# Writes the CSV files of this folder from the R packages MASS, survival, gss and lasso2.
+# Writes the CSV files of this folder from the R packages datasets, MASS, survival, gss and lasso2.
 # Run it from the root of the repository: Rscript datasets/export.R
 
 from_package <- function(name, package) {
@@ -20,6 +20,15 @@ export(birthwt, "birthwt")
 
 export(from_package("pbc", "survival"), "pbc")
 export(from_package("heart", "survival"), "heart")
+export(from_package("fgl", "MASS"), "fgl")
+export(from_package("housing", "MASS"), "housing")
+export(from_package("infert", "datasets"), "infert")
+
+mgus2 <- from_package("mgus2", "survival")
+mgus2$time <- ifelse(mgus2$pstat == 1, mgus2$ptime, mgus2$futime)
+mgus2$status <- ifelse(mgus2$pstat == 1, 1, 2 * mgus2$death)
+export(mgus2[c("age", "sex", "dxyr", "hgb", "creat", "mspike", "time", "status")], "mgus2")
+
 export(from_package("wesdr", "gss"), "wesdr")
 
 prostate <- from_package("Prostate", "lasso2")

@@ -11,11 +11,21 @@ __all__ = ["describe", "load", "names"]
 # The factors of each data set, with the baseline level first, as in R.
 _FACTORS: dict[str, dict[str, list[str]]] = {
     "birthwt": {"race": ["white", "black", "other"]},
+    "fgl": {"type": ["WinF", "WinNF", "Veh", "Con", "Tabl", "Head"]},
     "heart": {},
+    "housing": {
+        "Sat": ["Low", "Medium", "High"],
+        "Infl": ["Low", "Medium", "High"],
+        "Type": ["Tower", "Apartment", "Atrium", "Terrace"],
+        "Cont": ["Low", "High"],
+    },
+    "infert": {},
+    "mgus2": {"sex": ["F", "M"]},
     "pbc": {"sex": ["m", "f"]},
     "prostate": {},
     "wesdr": {},
 }
+_ORDERED = {("housing", "Sat")}
 
 
 def names() -> list[str]:
@@ -43,7 +53,10 @@ def load(name: str) -> pd.DataFrame:
         A fresh copy, with R's column names. Factors are categorical, baseline level first.
     """
     name = choose("data set", name, _FACTORS)
-    factors = {column: pd.CategoricalDtype(levels) for column, levels in _FACTORS[name].items()}
+    factors = {
+        column: pd.CategoricalDtype(levels, ordered=(name, column) in _ORDERED)
+        for column, levels in _FACTORS[name].items()
+    }
     return pd.read_csv(_folder() / f"{name}.csv", dtype=factors)
 
 

@@ -12,6 +12,7 @@ from penreg._public import ArrayLike, Bounds, Data, Lam, Names, PenaltyLike, Rul
 from penreg._typing import Array
 from penreg.losses.base import is_whole
 from penreg.models.base import PenalizedModel
+from penreg.models.classes import PenalizedMNLogit
 from penreg.models.cox import PenalizedCoxPH
 from penreg.models.glm import PenalizedGLM
 from penreg.results import Results
@@ -159,12 +160,7 @@ class PenalizedRegressor(RegressorMixin, _Estimator):
 
 
 class PenalizedClassifier(ClassifierMixin, _Estimator):
-    """A penalized logistic regression. The parameters are those of `penreg.PenalizedGLM.fit`."""
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    """A penalized logistic or multinomial regression, with the parameters of `PenalizedGLM.fit`."""
 
     def fit(self, X: Data, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit and tune. Whole weights are counts, and others are sampling weights."""
@@ -172,27 +168,33 @@ class PenalizedClassifier(ClassifierMixin, _Estimator):
         multiclass.check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         weights = self._weights(sample_weight, X)
-        if np.count_nonzero(np.bincount(codes, *weights.values())) < 2:
+        (present,) = np.bincount(codes, *weights.values()).nonzero()
+        if len(present) < 2:
             raise ValueError("The weighted rows hold one class, but a classifier needs two.")
-        if len(self.classes_) > 2:
-            raise ValueError("Only binary classification is supported.")
-        model = PenalizedGLM(codes, self._exog(X, True), "binomial", **weights)
-        self.coef_, self.intercept_ = self._fit(model, True)
+        if len(self.classes_) == 2:
+            model = PenalizedGLM(codes, self._exog(X, True), "binomial", **weights)
+            self.coef_, self.intercept_ = self._fit(model, True)
+            return self
+        coef, intercept = self._fit(PenalizedMNLogit(codes, self._exog(X, True), **weights), True)
+        self.coef_ = np.zeros((len(self.classes_), coef.shape[1]))
+        self.intercept_ = np.full(len(self.classes_), -np.inf)  # for a class without weight
+        self.coef_[present[1:]], self.intercept_[present] = coef, np.append(0.0, intercept)
         return self
 
     def decision_function(self, X: Data) -> Array:
-        """Return the log odds of the second class."""
-        return self._linear(X)[:, 0]
+        """Return each class's log odds against the first; of two classes, the second's alone."""
+        odds = self._linear(X)
+        return odds[:, 0] if len(self.classes_) == 2 else odds
 
     def predict_proba(self, X: Data) -> Array:
         """Return the probability of each of `classes_`."""
         odds = self.decision_function(X)
-        return special.expit(np.column_stack([-odds, odds]))
+        return special.softmax(odds if odds.ndim == 2 else np.column_stack([0 * odds, odds]), 1)
 
     def predict(self, X: Data) -> Array:
         """Return the likeliest class."""
-        odds = self.decision_function(X)
-        return self.classes_[(odds > 0).astype(int)]
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
 
 
 class PenalizedSurvival(_Estimator):

@@ -8,7 +8,11 @@ from penreg import datasets
 ROOT = Path(__file__).resolve().parents[1]
 SHAPES = {
     "birthwt": (189, 10),
+    "fgl": (214, 10),
     "heart": (172, 8),
+    "housing": (72, 5),
+    "infert": (248, 8),
+    "mgus2": (1384, 8),
     "pbc": (418, 20),
     "prostate": (97, 9),
     "wesdr": (669, 4),

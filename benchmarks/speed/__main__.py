@@ -18,6 +18,8 @@ PARTS = {
     "growth": "growth",
     "sparse": "sparse",
     "sparse_growth": "sparse",
+    "multinomial": "responses",
+    "responses": "responses",
 }
 
 

@@ -11,6 +11,9 @@ from benchmarks.speed.kkt import Check
 
 
 class Cell:
+    #: The number of coefficients for each column.
+    width = 1
+
     def __init__(self, label, family, x, y, status=None, strata=None):
         self.label, self.family, self.y = label, family, y
         self.n, self.p = x.shape

@@ -28,12 +28,19 @@ while (length(line <- readLines(input, 1))) {
   }
   start <- Sys.time()
   if (words[1] == "path") {
-    fit <- glmnet(x, y, family, lambda = lams, cox.ties = "efron", control = control)
+    fit <- glmnet(
+      x, y, family,
+      lambda = lams, cox.ties = "efron", type.multinomial = "grouped", control = control
+    )
   } else if (words[1] == "cv") {
     fit <- cv.glmnet(
       x, y,
       family = family, lambda = lams, foldid = folds, cox.ties = "efron", control = control
     )$glmnet.fit
+  } else if (words[1] == "save" && family == "multinomial") {
+    each <- lapply(coef(fit), as.matrix)
+    params <- sapply(each[-1], function(class) as.vector(class - each[[1]]))
+    writeBin(as.vector(t(params)), file.path(folder, "params"))
   } else if (words[1] == "save") {
     params <- rbind(if (family == "cox") 0 else fit$a0, as.matrix(fit$beta))
     writeBin(as.vector(params), file.path(folder, "params"))

@@ -74,7 +74,7 @@ class Worker:
         self.ask("save")
         if self.trouble:
             return Outcome(LIMIT if self.trouble == "stopped" else None, "", self.trouble)
-        params = np.fromfile(self.folder / "params").reshape(-1, cell.p + 1)
+        params = np.fromfile(self.folder / "params").reshape(-1, (cell.p + 1) * cell.width)
         if not len(params):
             return Outcome(trouble="failed")
         short = f"{len(params)} fits" if len(params) < len(cell.lams) else ""

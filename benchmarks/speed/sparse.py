@@ -30,7 +30,7 @@ class Sparse:
     def label(self):
         return f"{self.family} {self.n:,} x {self.p:,}, {self.kind}, {self.per_row} a row"
 
-    def _columns(self, rng):
+    def columns(self, rng):
         factors = self.per_row if self.kind == "one-hot" else 1
         odds = 1 / (np.arange(self.p // factors) + 10.0) ** (1 if factors == 1 else 0.5)
         drawn = rng.choice(len(odds), (self.n, self.per_row), p=odds / odds.sum())
@@ -40,7 +40,7 @@ class Sparse:
 
     def cell(self):
         rng = np.random.default_rng(0)
-        x = self._columns(rng)
+        x = self.columns(rng)
         active = x[:, rng.permutation(500)[:50]].toarray()
         eta = (active - active.mean(axis=0)) / active.std(axis=0) @ rng.choice([-0.2, 0.2], 50)
         response = Simulated(self.family, self.n, self.p).respond(rng, np.clip(eta, -8, 8))

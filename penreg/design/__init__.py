@@ -6,12 +6,14 @@ from penreg.design.encoder import Encoder, NewData
 from penreg.design.formula.namespace import caller_namespace
 from penreg.design.frames import from_formula
 from penreg.design.imputations import from_imputations
+from penreg.design.response import Reading
 from penreg.design.result import Design
 
 __all__ = [
     "Design",
     "Encoder",
     "NewData",
+    "Reading",
     "caller_namespace",
     "from_arrays",
     "from_formula",

@@ -13,6 +13,7 @@ from penreg._typing import Exog
 from penreg.design import response, scanning
 from penreg.design import rows as per_row
 from penreg.design.encoder import Encoder
+from penreg.design.response import Reading
 from penreg.design.result import Design
 from penreg.design.tables.alignment import Selection
 from penreg.design.tables.columns import is_missing, read
@@ -40,20 +41,25 @@ class _OwnTerms(Mapping[str, Sequence[int]]):
 
 
 def from_arrays(
-    endog: Any, exog: Any, *, rows: dict[str, Any], survival: bool = False, missing: str = "drop"
+    endog: Any,
+    exog: Any,
+    *,
+    rows: dict[str, Any],
+    reading: Reading = Reading(),
+    missing: str = "drop",
 ) -> Design:
     """Check a response and a matrix, and drop their incomplete and weightless rows.
 
     Parameters
     ----------
     endog : array_like
-        The response, or the stop time if `survival`.
+        The response, or the stop time of survival data.
     exog : array_like or frame
         The columns. No intercept is added.
     rows : dict
         Per-row arguments such as "offset" and "cluster", as vectors. None means not given.
-    survival : bool
-        Whether the response is a time to an event.
+    reading : Reading
+        The kind of response.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
 
@@ -84,18 +90,14 @@ def from_arrays(
     if selection is not everything:
         n_missing = len(everything) - n_weightless - len(selection)
         matrix = matrix[selection.positions]
-    intercept = None if survival else scanning.find_constant(matrix)
+    intercept = scanning.find_constant(matrix) if reading.has_intercept else None
     names = list(names or _default_names(matrix.shape[1], intercept))
     if not finite:
         scanning.check_finite(matrix, names, selection)
-    outcome = selection.take(outcome)
-    if survival and "status" not in values:
-        response.check_not_event(outcome, response_name)
-    y, levels = response.encode(outcome, response_name, selection, survival)
-    success = str(levels[1]) if levels else None
-    kept, strata = per_row.finish({k: [selection.take(v)] for k, v in values.items()}, selection)
-    if survival:
-        response.check_survival(y, kept, selection)
+    parts = {name: [selection.take(value)] for name, value in values.items()}
+    y, levels, success, kept, strata = response.read(
+        selection.take(outcome), response_name, parts, selection, reading
+    )
     if table is not None:
         table.restrict(selection)
     encoder = Encoder(
@@ -103,8 +105,9 @@ def from_arrays(
         named=table is not None,
         constant=None if intercept is None else [intercept, float(matrix[0, intercept])],
         vectors=list(values),
-        strata_labels=strata,
+        strata_labels=[] if reading.kind == "matched" else strata,
         response_levels=levels,
+        causes=reading.causes,
     )
     return Design(
         matrix, names, _OwnTerms(names), intercept, y, response_name, success, kept, strata,

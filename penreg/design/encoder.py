@@ -17,6 +17,7 @@ from penreg.design.formula.column_types import ColumnType
 from penreg.design.formula.expressions import Evaluation, Expression
 from penreg.design.formula.filling import fill
 from penreg.design.formula.layout import Block
+from penreg.design.response import cause_codes
 from penreg.design.tables.alignment import Selection
 from penreg.design.tables.columns import (
     Labels,
@@ -94,6 +95,7 @@ class Encoder:
     # The training type of each column that code reads. Fits saved in format 1 have none.
     column_types: dict[str, ColumnType] = field(default_factory=dict)
     response_levels: list[Any] | None = None
+    causes: tuple[Any, Any] | None = None
 
     def encode(
         self, data: Any, columns: Sequence[int], *, rows: dict[str, Any], needs: Sequence[str]
@@ -142,13 +144,15 @@ class Encoder:
         needs: Sequence[str],
     ) -> NewData:
         """Do `encode`, and add the response with its status, entry and any weights to the rows."""
-        given = per_row.given(rows)
+        status = "event" if self.causes else "status"
+        roles = {"status": status, "groups": "strata"}
+        given = per_row.given({roles.get(name, name): value for name, value in rows.items()})
         new = self.encode(
             data, columns, rows={k: given[k] for k in given if k in needs}, needs=needs
         )
         table = Table(data) if is_frame(data) or self.sources is not None else None
         selection, found = Selection(new.exog.shape[0], new.index), dict(new.rows)
-        for name in ("status", "entry", *per_row.WEIGHTS):
+        for name in (status, "entry", *per_row.WEIGHTS):
             columns_read = [c for e in self.per_row.get(name, []) for c in e.columns]
             if name in per_row.WEIGHTS:
                 wanted = (
@@ -239,6 +243,12 @@ class Encoder:
                 )
             found = _evaluate(expression, table, self.column_types, name in per_row.LABELS, 1)
             parts.append(per_row.read_argument(name, found, expression.what))
+        if self.causes and name == "event":
+            return cause_codes(parts[0], *self.causes)
+        if (
+            name == "strata" and not self.strata_labels
+        ):  # matched sets, of which new data have others
+            return per_row.combine(parts).codes
         if name in per_row.LABELS:
             return training_codes(per_row.combine(parts), self.strata_labels, name)
         total = np.sum(parts, axis=0)

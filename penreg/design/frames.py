@@ -16,6 +16,7 @@ from penreg.design.formula.expressions import Evaluation, Expression, bind
 from penreg.design.formula.filling import fill
 from penreg.design.formula.layout import Layout, check_widths, lay_out
 from penreg.design.formula.specification import Specification
+from penreg.design.response import Reading
 from penreg.design.result import Design
 from penreg.design.tables import spreadsheets, text
 from penreg.design.tables.alignment import Selection, select
@@ -35,7 +36,7 @@ def from_formula(
     *,
     subset: Any = None,
     rows: dict[str, Any],
-    survival: bool = False,
+    reading: Reading = Reading(),
     missing: str = "drop",
     namespace: Mapping[str, Any],
     copies: int = 1,
@@ -53,8 +54,8 @@ def from_formula(
     rows : dict
         Per-row arguments such as "offset" and "cluster": column names, Series or vectors. None
         means not given.
-    survival : bool
-        Whether the response is a time to an event. There is then no intercept.
+    reading : Reading
+        The kind of response.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
     namespace : Mapping
@@ -73,23 +74,21 @@ def from_formula(
     spreadsheets.check_shifted(table.frame)
     if subset is not None:
         _apply_subset(table, subset, namespace)
-    spec = Specification(sides, table, namespace, arguments, survival)
+    spec = Specification(sides, table, namespace, arguments, reading)
     vectors = {name: value for name, value in arguments.items() if not isinstance(value, str)}
     sample = _Sample(table, spec, vectors, missing, copies)
     selection = table.selection
     name = " + ".join(expression.code for expression in spec.response)
-    outcome, code = sample.response(), spec.response[0].operand
-    if survival and "status" not in spec.per_row and "status" not in arguments:
-        response.check_not_event(outcome, name, code, parser.join(sides[1]))
-    y, levels = response.encode(outcome, name, selection, survival, code)
-    success = str(levels[1]) if levels else None
-    kept, strata = per_row.finish(sample.per_row(), selection)
-    if survival:
-        response.check_survival(y, kept, selection)
-        success = next((e.code + " = 1" * e.bare for e in spec.per_row.get("status", ())), None)
+    advice = spec.response[0].operand, parser.join(sides[1])
+    y, levels, success, kept, strata = response.read(
+        sample.response(), name, sample.per_row(), selection, reading, *advice
+    )
+    if reading.is_survival:
+        events = [e.code + " = 1" * e.bare for e in spec.per_row.get("status", ())]
+        success = next(iter(events), None)
     leakage.check_sides(spec, y, kept)
     values = sample.factors()
-    intercept = spec.intercept and not survival
+    intercept = spec.intercept and reading.has_intercept
     layout = lay_out(
         spec.terms, values, spec.labels, table, baseline=spec.intercept, intercept=intercept
     )
@@ -110,9 +109,10 @@ def from_formula(
         | {"response": spec.response},
         arguments=list(arguments),
         vectors=list(vectors),
-        strata_labels=strata,
+        strata_labels=[] if reading.kind == "matched" else strata,
         column_types=sample.types,
         response_levels=levels,
+        causes=reading.causes,
     )
     return Design(
         exog, layout.names, layout.terms, 0 if intercept else None, y, name, success, kept, strata,

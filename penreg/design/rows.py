@@ -13,7 +13,12 @@ from penreg.design.tables.alignment import Selection
 from penreg.design.tables.columns import Labels, Value, as_labels, as_numbers, is_missing, read
 
 WEIGHTS = ("freq_weights", "var_weights", "weights")
-LABELS = ("cluster", "cluster2", "strata")
+# The event is the status of competing risks, whose codes are labels.
+LABELS = ("cluster", "cluster2", "strata", "event")
+COMPETING = (
+    " The others then count as censoring, which gives that cause's hazard. For its risk among "
+    "competing events, use PenalizedFineGray."
+)
 # Starts the description of a mask that stands for many columns.
 POOLED = "The group of further columns"
 _NAMES = ("offset", "exposure", *WEIGHTS, "entry", "status", *LABELS)
@@ -57,6 +62,8 @@ def read_argument(name: str, values: Any, what: str | None = None) -> Value:
             raise ValueError(
                 f"The event status must be 0/1 or True/False, but has {listing(value.levels)}. "
                 f"Say which value is the event, as in Surv(time, status == {words[-1]!r})."
+                + COMPETING
+                * (len(value.used().levels) > 2)
             )
     return as_numbers(value, what)
 

@@ -71,7 +71,7 @@ def runaway(problem: PenalizedProblem, fit: Solution) -> tuple[Solution, Array]:
     """Return Firth's fit and the columns whose finite estimates are far beyond it, if any are."""
     design, loss, none = problem.design, problem.loss, np.empty(0, int)
     kept = design.layout.kept(fit)
-    if not (loss.separation_level and (kept != design.intercept).any()) or design.is_vast(kept):
+    if not (loss.separation_level and len(design.layout.slopes(kept))) or design.is_vast(kept):
         return fit, none
     data = design.matrix.part(kept)
     ranges = blocks.ranges(data)

@@ -8,7 +8,7 @@ import numpy as np
 
 from penreg._parallel import run_all
 from penreg._typing import Array
-from penreg.fitting.measures import FoldMeasure, risks_by
+from penreg.fitting.measures import FoldMeasure
 from penreg.penalties import Penalty
 from penreg.solvers.compiled.state import UNCONVERGED
 from penreg.solvers.path import PathLimits
@@ -96,7 +96,10 @@ def _score_fold(
     loss = replace(sample.loss, **problem.loss.nuisance())
     if measure is None:
         held = loss.held_out(*fold)
-        predict, size = sample.predictor(columns, held.rows), max(_PREDICTIONS // len(held.rows), 8)
+        predict, size = (
+            sample.predictor(columns, held.rows),
+            max(_PREDICTIONS // len(held.rows) // loss.width, 8),
+        )
         parts = [
             held.totals(predict(params[top : top + size])) for top in range(0, len(params), size)
         ]
@@ -120,12 +123,12 @@ def _measured(
     )
     predict, fitted = (
         test.predictor(columns),
-        train.predictor(columns if measure.times else columns[:0]),
+        train.predictor(columns if measure.needs_fit else columns[:0]),
     )
     (distinct, place), values = np.unique(params, axis=0, return_inverse=True), []
     for own in distinct:
-        eta, inside = predict(own), fitted(own if measure.times else own[:0])
+        eta, inside = predict(own), fitted(own if measure.needs_fit else own[:0])
         values.append(
-            measure(test.loss, eta, risks_by(measure.times, train.loss, inside, test.loss, eta))
+            measure(test.loss, eta, train.loss.risks(measure.times, inside, test.loss, eta))
         )
     return np.array(values)[place.ravel()], test.loss.total

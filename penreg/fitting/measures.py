@@ -79,7 +79,17 @@ def _concordance(loss: Any, eta: Array) -> float:
     return replace(loss, offset=None).concordance(_tied(loss.with_offset(eta)))[0]
 
 
-#: By the loss's `outcome`. All kinds also have the deviance.
+def _own_chances(loss: Loss, chances: Array) -> Array:
+    return chances[loss.y.astype(int), np.arange(len(loss.y))]
+
+
+def _class_brier(loss: Loss, chances: Array) -> float:
+    """Sum the squared errors over the classes; of two, take one, as for a binary response."""
+    squares = (chances**2).sum(axis=0) - 2 * _own_chances(loss, chances) + 1
+    return _average(loss, squares) / (2 if len(chances) == 2 else 1)
+
+
+#: By the loss's `outcome`. All kinds also have the deviance. Those of classes take probabilities.
 _MEASURES: dict[str, dict[str, Callable[[Loss, Array], float]]] = {
     "numbers": {
         "rmse": lambda loss, eta: math.sqrt(_mse(loss, eta)),
@@ -99,7 +109,12 @@ _MEASURES: dict[str, dict[str, Callable[[Loss, Array], float]]] = {
             replace(loss, offset=None), loss.with_offset(eta)
         )[1],
     },
+    "classes": {
+        "error_rate": lambda loss, chances: _average(loss, _tied(chances).argmax(0) != loss.y),
+        "brier": _class_brier,
+    },
 }
+_MEASURES["matched"] = _MEASURES["survival"]
 
 
 def _at_time(name: str, loss: Any, risks: Array, time: float) -> float:
@@ -123,19 +138,16 @@ def names_for(loss: Loss, times: Sequence[float] = ()) -> list[str]:
 
 
 def measure_all(loss: Loss, eta: Array, risks: Array, times: Sequence[float]) -> Array:
-    """Return the values of `names_for`. `risks` has a row for each of `times`."""
-    found = [2 * (loss.value(eta) + loss.floor)]
+    """Return the values of `names_for`. `risks` are those of `Loss.risks`, for `times` first."""
+    if loss.outcome == "classes":
+        eta = risks
+        found = [-2 * _average(loss, np.log(np.maximum(_own_chances(loss, risks), _CERTAIN)))]
+    else:
+        found = [2 * (loss.value(eta) + loss.floor)]
     found += [function(loss, eta) for function in _MEASURES[loss.outcome].values()]
-    for time, own in zip(times, risks, strict=True):
+    for time, own in zip(times, risks, strict=False):
         found += [_at_time(name, loss, own, time) for name in ("brier", "auc")]
     return np.array(found)
-
-
-def risks_by(times: Sequence[float], trained: Any, fitted: Array, loss: Any, eta: Array) -> Array:
-    """Return the risks of a loss's rows by each time, under the hazard of the `trained` loss."""
-    if not len(times):
-        return np.empty((0, len(loss.y)))
-    return trained.baseline(fitted).risks(np.array(times), loss.with_offset(eta), loss.strata)
 
 
 class FoldMeasure:
@@ -146,6 +158,8 @@ class FoldMeasure:
         self._name, self._whole = timed[1] if timed else name, whole
         #: The time at which risks are needed, if they are.
         self.times = [float(timed[2])] if timed else []
+        #: Whether they depend on the fit to the training rows, beyond its coefficients.
+        self.needs_fit = bool(timed or whole.n_profiled)
         known = names_for(whole) + ["brier(time)", "auc(time)"] * (whole.outcome == "survival")
         if f"{self._name}{'(time)' * bool(timed)}" not in known:
             raise ValueError(f"This model has no measure {name!r}. Use {listing(known, 8)}.")
@@ -157,4 +171,6 @@ class FoldMeasure:
         if self._name in ("rmse", "r2"):
             error = _mse(loss, eta)
             return error if self._name == "rmse" else 1 - error / _variance(self._whole)
-        return _MEASURES[loss.outcome][self._name](loss, eta)
+        return _MEASURES[loss.outcome][self._name](
+            loss, risks if loss.outcome == "classes" else eta
+        )

@@ -14,6 +14,7 @@ from penreg.losses.base import Loss, PilotFit
 from penreg.penalties import TLP, Lasso, Penalty, Ridge
 from penreg.solvers.problem import PenalizedProblem, PilotValues
 from penreg.solvers.solutions import Solution
+from penreg.solvers.stacked import standardized
 from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.solvers.unpenalized import UnpenalizedFitter
 from penreg.tuning.base import Rule
@@ -34,7 +35,7 @@ def plain_lasso(fitter: UnpenalizedFitter, weights: Array) -> PenalizedProblem:
 def _plain_lasso_on(
     nuisance: dict[str, Any], weights: Array, groups: Array | None, sample: Sample
 ) -> PenalizedProblem:
-    design = StandardizedDesign(sample, weights, groups)
+    design = standardized(sample, weights, groups)
     fitter = UnpenalizedFitter(design, replace(design.loss, **nuisance))
     return plain_lasso(fitter, np.where(design.usable, weights, math.inf))
 
@@ -55,8 +56,8 @@ class Pilot:
     def fit(self) -> Solution:
         """The pilot fit."""
         problem = self.problem
-        p = len(problem.usable) - (problem.design.intercept is not None)
-        if self.unpenalized or p <= problem.loss.sample_size / 2 or not problem.n_penalized:
+        p = len(problem.design.layout.slopes(problem.usable))
+        if self.unpenalized or p <= problem.loss.capacity / 2 or not problem.n_penalized:
             vast = problem.design.is_vast(problem.usable) and not self.unpenalized
             if vast and not problem.loss.has_multipliers:
                 mle: Solution | None = self.fitter.rough(problem.usable)
@@ -139,7 +140,7 @@ class Pilot:
         lam = (
             float(problem.loss.curvature(problem.null_eta).sum())
             * len(problem.usable)
-            / problem.loss.sample_size
+            / problem.loss.capacity
         )
         return single(replace(problem, penalty=Ridge()), lam).fit.coef, "ridge", separated
 

@@ -21,6 +21,7 @@ from penreg.penalties import Lasso, RelaxedLasso
 from penreg.solvers.methods.problems import problem_class
 from penreg.solvers.methods.relaxed import RelaxedProblem
 from penreg.solvers.problem import PenalizedProblem
+from penreg.solvers.stacked import standardized
 from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.tuning import Screen
 from penreg.tuning.base import Rule
@@ -40,7 +41,7 @@ class Procedure:
             scaled, scale = sample.loss.with_scale(scale)
             sample = replace(sample, loss=scaled)
         design, known = (
-            StandardizedDesign(sample, options.weights, options.groups, bounds=options.bounds),
+            standardized(sample, options.weights, options.groups, options.bounds),
             isinstance(scale, float),
         )
         hierarchy = Hierarchy(design) if options.hierarchy and sample.margins else None
@@ -59,7 +60,7 @@ class Procedure:
         parts = (pilot.fitter, penalty, weights, options.controls, scale, known)
         more: dict[str, Any] = {"screened_from": screened_from, "pilot": pilot.values(options.rule)}
         most = math.inf if options.max_size is None else options.max_size
-        more |= {"box": design.box, "most": most + (design.intercept is not None)}
+        more |= {"box": design.box, "most": most * design.loss.width + len(design.layout.constants)}
         self.problem: PenalizedProblem
         if options.search:
             kind = BestSubset if options.search == "best" else Stepwise

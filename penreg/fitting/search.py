@@ -99,7 +99,8 @@ class Choice:
 
 def single(problem: PenalizedProblem, lam: float) -> Choice:
     """Fit at one `lam` and one shape."""
-    controls, p, n = problem.controls, len(problem.usable), problem.loss.sample_size
+    controls, n = problem.controls, problem.loss.sample_size
+    p = len(problem.usable) // problem.loss.width
     if lam == 0:
         if p > n:
             raise ValueError(
@@ -115,7 +116,7 @@ def single(problem: PenalizedProblem, lam: float) -> Choice:
 
 def _check_size(problem: PenalizedProblem, least: int) -> None:
     if least > problem.most:
-        count = least - (problem.design.intercept is not None)
+        count = (least - len(problem.design.layout.constants)) // problem.loss.width
         raise ValueError(
             f"The smallest fit has {count:,} columns, which is more than max_size. Raise max_size, "
             "or leave lam out and use a penalty that drops columns."

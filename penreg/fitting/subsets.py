@@ -76,7 +76,7 @@ class SubsetProblem(PenalizedProblem):
     @property
     def max_size(self) -> int:
         """The most coefficients of a fit on the path."""
-        most = BIC().max_size(self) if self.is_wide else self.loss.sample_size
+        most = BIC().max_size(self) if self.is_wide else self.loss.capacity
         return int(min(most, self.space.null.size + len(self.space.candidates)))
 
     def grid(self, n_lam: int = N_LAM, ratio: float | None = None, extra: int = 0) -> Array:
@@ -247,7 +247,7 @@ class Stepwise(SubsetProblem):
         space, loss = self.space, self.loss
         if self.search == "forward":
             return None
-        if len(self.usable) + loss.shift_invariant > loss.sample_size - 1:
+        if len(self.usable) + loss.shift_invariant > loss.capacity - 1:
             if self.search == "both":
                 return None
             raise ValueError(
@@ -294,7 +294,7 @@ class Stepwise(SubsetProblem):
         assert self._judge is not None
         kinds = {"forward": [True], "backward": [False], "both": [False, True]}[self.search]
         walk = Walk(
-            self.space, self._margins, min(self.rule.max_size(self), self.loss.sample_size - 1)
+            self.space, self._margins, min(self.rule.max_size(self), self.loss.capacity - 1)
         )
         return self._follow(walk.judged(self._start, kinds, self._judge))
 

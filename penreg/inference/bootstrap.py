@@ -42,7 +42,10 @@ class BootstrapPlan:
                 raise ValueError(f'kind="{self.kind}" needs whole freq_weights. Use kind="pairs".')
             rows = np.repeat(rows, loss.counts.astype(np.int64))
             sample = sample.take(rows, np.ones(len(rows)))
-        fitted, eta = replace(sample.loss, **self.nuisance), self.eta[rows]
+        fitted, eta = (
+            replace(sample.loss, **self.nuisance),
+            self.eta.reshape(-1, len(loss.y))[:, rows].ravel(),
+        )
         if self.kind == "parametric":
             new = fitted.simulate(eta, self.dispersion, rng)
         else:

@@ -22,6 +22,7 @@ from penreg.inference.sandwich import MODEL_BASED, covariance
 from penreg.losses.glm import GLMLoss
 from penreg.penalties import TLP, Lasso
 from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.layout import columns_of, widened
 from penreg.solvers.problem import PenalizedProblem, SolverOptions
 from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.solvers.unpenalized import UnpenalizedFitter
@@ -86,7 +87,11 @@ class DoubleSelection:
         self._base = np.union1d(self._base, np.flatnonzero(self.options.weights == 0))
         self.sample = replace(self.sample, loss=replace(self.sample.loss, **loss.nuisance()))
         weights = loss.working_weights(problem.fitter.predict(choice.fit.coef))
-        weights = np.maximum(weights, 1e-9 * weights.sum() * loss.weights / loss.total)
+        weights, design = weights.reshape(loss.width, -1).sum(axis=0), design.plain
+        weights, allowed = (
+            np.maximum(weights, 1e-9 * weights.sum() * loss.weights / loss.total),
+            problem.weights[:: loss.width],
+        )
         # The counts only give these regressions the response's own number of observations.
         squares = GLMLoss(
             y=np.zeros(design.n),
@@ -98,8 +103,8 @@ class DoubleSelection:
         if spots is not None and spots[0].any():
             columns = np.asarray(design.matrix) - spots[1][:, spots[0]]
             working = Sample(columns.T, design.intercept, squares)
-        self._working = StandardizedDesign(working, problem.weights, None, spots is not None)
-        self._weights = np.where(self._working.usable, problem.weights, math.inf)
+        self._working = StandardizedDesign(working, allowed, None, spots is not None)
+        self._weights = np.where(self._working.usable, allowed, math.inf)
 
     def _predictors(self, column: int, term: Array) -> Array:
         """Return the columns that predict `column`, by a lasso at the level of its noise."""
@@ -116,7 +121,9 @@ class DoubleSelection:
         return fit.support
 
     def _effect(self, term: Array) -> Effect:
-        found = [self._predictors(column, term) for column in term.tolist()]
+        width = self.sample.loss.width
+        own = columns_of(term, width)
+        found = [widened(self._predictors(column, own), width) for column in own.tolist()]
         twins = [j for pair in self._copies if np.isin(pair, term).any() for j in pair]
         fitted = np.unique(np.concatenate([self._base, term, *found, np.array(twins, int)]))
         whole = self.usable[np.isin(self.terms[self.usable], self.terms[fitted])]
@@ -128,7 +135,7 @@ class DoubleSelection:
     def _refit(self, fitted: Array, terms: Sequence[Array]) -> list[Effect]:
         """Fit some columns without a penalty, and return the effects of terms among them."""
         sample, loss, options = self.sample, self.sample.loss, self.options
-        sample = sample.narrowed(fitted) if len(fitted) < sample.exog.shape[1] else sample
+        sample = sample.narrowed(fitted) if len(fitted) < len(options.weights) else sample
         firth = loss.prefers_firth
         procedure = run(
             sample, replace(options, weights=options.weights[fitted], lams=np.zeros(1), firth=firth)

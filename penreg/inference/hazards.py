@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from penreg._typing import Array
-from penreg.losses.cox import CoxLoss
-from penreg.losses.risk_sets import Baseline, kaplan_meier
+from penreg.losses.coupled.cox import CoxLoss
+from penreg.losses.coupled.risk_sets import Baseline, kaplan_meier
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 
@@ -31,7 +31,7 @@ def relative_errors(
 def _transformed(loss: CoxLoss, transform: str) -> Array:
     """Return a function of each event's time. It pools the strata, and counts frequencies."""
     times = loss.time[loss.y > 0]
-    counts = np.ones(len(loss.y)) if loss.counts is None else loss.counts
+    counts = loss.frequencies
     if transform == "km":
         distinct, survival = kaplan_meier(loss.time, loss.y, counts, loss.entry)
         return 1 - np.append(1.0, survival)[distinct.searchsorted(times)]

@@ -33,11 +33,14 @@ def deletions(problem: PenalizedProblem, fit: Solution, size: float) -> Deletion
     data = basis.data if basis else design.matrix.part(kept)
     information = loss.model_information(eta, data)
     inverse = np.linalg.pinv(information + np.diag(ridge), hermitian=True)
-    counts = np.ones(design.n) if loss.counts is None else loss.counts
-    leverage = loss.leverages(data, loss.working_weights(eta), square_root(inverse)) / counts
-    scores = loss.score_totals(eta, data, np.arange(design.n)).reshape(-1, design.n).T
+    counts, n, root = loss.frequencies, len(loss.y), square_root(inverse)
+    if loss.corrects_small_samples:
+        leverage = loss.row_leverages(eta, data, root) / counts
+    else:
+        leverage = loss.leverages(data, loss.working_weights(eta), root) / counts
+    scores = loss.score_totals(eta, data, np.arange(n)).reshape(-1, n).T
     # A partial likelihood is no sum over rows, so its step has no such correction.
-    left = np.ones(design.n) if loss.shift_invariant else 1 - leverage
+    left = np.ones(n) if loss.shift_invariant else 1 - leverage
     left = np.where(left > 1e-10, left, math.nan)
     steps = -scores @ inverse / (counts * left)[:, None]
     variance = dispersion_of(problem, eta, size) / loss.total

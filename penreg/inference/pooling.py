@@ -66,10 +66,8 @@ def _completed(procedure: Procedure, frame: int, kept: Array) -> Procedure:
     problem, fit, options = procedure.problem, procedure.choice.fit, procedure.options
     stack, count = problem.design.sample, problem.design.sample.copies
     rows = np.split(np.arange(len(stack.loss.y)), count)[frame]
-    assert stack.loss.counts is not None
-    counts = np.round(stack.loss.counts[rows] * count, 9)
-    sample = replace(stack.take(rows, counts), margins=())
-    sample.loss = replace(sample.loss, counts=None) if (counts == 1).all() else sample.loss
+    sample = replace(stack.take(rows), margins=())
+    sample.loss = sample.loss.as_copies(1 / count)
     ways = {name: getattr(options, name) for name in ("clusters", "crossed")}
     ways = {name: way if way is None else way[rows] for name, way in ways.items()}
     sample.clusters, options = ways["clusters"], replace(options.serial(), **ways, firth=fit.firth)

@@ -12,6 +12,7 @@ from penreg._typing import Array
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import run
 from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.layout import columns_of, widened
 from penreg.solvers.standardized import Sample, StandardizedDesign
 from penreg.tuning import CV
 
@@ -99,9 +100,10 @@ def refit(
 
 def _inestimable(design: StandardizedDesign, selected: Array) -> Array:
     """Return the selected columns that are constant or collinear in a resample."""
-    own = StandardizedDesign(design.sample.narrowed(selected), np.ones(len(selected)), None)
+    width, columns = design.layout.width, columns_of(selected, design.layout.width)
+    own = StandardizedDesign(design.plain.sample.narrowed(columns), np.ones(len(columns)), None)
     values, vectors = np.linalg.eigh(own.gram)
     flat = vectors[:, values < 1e-12 * max(values[-1], 1.0)].T / own.scales
     if own.intercept is not None:  # on the data's own scale it takes up the centring
         flat[:, own.intercept] -= flat @ own.centres
-    return selected[np.linalg.norm(flat * own.scales, axis=0) > 1e-6]
+    return widened(columns[np.linalg.norm(flat * own.scales, axis=0) > 1e-6], width)

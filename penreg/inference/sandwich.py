@@ -17,7 +17,7 @@ from penreg.fitting.pilot import Pilot
 from penreg.fitting.procedure import Procedure
 from penreg.inference.thin import Repair, Support
 from penreg.losses.base import Loss
-from penreg.matrices.base import Block, weighted_gram
+from penreg.matrices.base import Block
 from penreg.solvers.linear import independent, reduce_ridge, square_root
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution
@@ -122,6 +122,7 @@ def _one_way(
     unknown = Covariance(np.full((1, len(kept)), math.nan), None, cov_type)
     if not len(kept):
         return unknown
+    size += loss.n_profiled
     # What the model's own variance is multiplied by, where it must stand in for the sandwich's.
     trusted = problem.scale is None and not loss.needs_dispersion
     spread = _plausible_dispersion(procedure.pilot, eta, size) if trusted else dispersion
@@ -129,7 +130,7 @@ def _one_way(
     if fit.firth and cov_type == "sandwich" and plain:
         cov_type = "nonrobust"
     guarded = cov_type == "sandwich"
-    if loss.nobs - size < 1e-8 and (
+    if loss.nobs * loss.width - size < 1e-8 and (
         math.isnan(dispersion) or not (guarded or cov_type in MODEL_BASED)
     ):
         return unknown._replace(failure="the fit leaves no residual degrees of freedom")
@@ -159,7 +160,7 @@ def _one_way(
         levered = corrected or (guarded and not loss.shift_invariant)
         meat = _meat(own, eta, data, inverse if levered else None, blocks, corrected, dispersion)
         if cov_type == "HC1":
-            meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size)
+            meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size / loss.width)
         # Near separation the bread is huge, and rounding would leave the product indefinite.
         root = square_root(meat) @ bread.T
         if k == len(kept):  # a wide ridge has no coefficients to judge one by one
@@ -254,17 +255,16 @@ def _row_meat(
     loss: Loss, eta: Array, data: Block, inverse: Array | None, corrected: bool, dispersion: float
 ) -> Array:
     """Sum the squared scores of all observations. Leverages come from the `inverse`, if given."""
-    weights = np.ones(len(eta)) if loss.counts is None else 1 / loss.counts
+    weights = 1 / loss.frequencies
     if inverse is None:
         return loss.score_gram(eta, data, weights)
-    curvature = loss.curvature(eta)
-    left = 1 - weights * loss.leverages(data[: len(inverse)], curvature, square_root(inverse))
+    left = 1 - weights * loss.row_leverages(eta, data[: len(inverse)], square_root(inverse))
     # A row that fits itself has no residual to go by; LAD's scores need none.
     exact = (left < 1e-8) & loss.is_smooth
     if corrected:
         weights /= np.where(exact, 1.0, left) ** 2
     meat = loss.score_gram(eta, data, weights * ~exact)
     if exact.any():
-        modelled = curvature if loss.sampling is None else curvature * loss.sampling
-        meat += weighted_gram(data, exact * modelled * (dispersion / loss.total))
+        modelled = exact * (1.0 if loss.sampling is None else loss.sampling)
+        meat += loss.information_of_rows(eta, data, modelled) * (dispersion / loss.total)
     return meat

@@ -72,11 +72,15 @@ class Support:
         With `clustered`, the model's variance does not hold. With `corrected`, the sandwich
         allows for the leverage of rows, or for the number of clusters.
         """
-        self.loss, self.eta, self.data, self.labels = loss, eta, data, labels
+        self.loss, self.eta, self.data, self._row_labels = loss, eta, data, labels
+        self.labels, self._counts, self._sampling = (
+            None if values is None else loss.by_piece(values)
+            for values in (labels, loss.counts, loss.sampling)
+        )
         self.ridge, self.contrasts = ridge, contrasts
         self.clustered, self.corrected = clustered, corrected
-        weights = loss.working_weights(eta)
-        self._gram = loss.swept_gram(data, weights) + np.diag(ridge)
+        weights = loss.piece_weights(eta)
+        self._gram = loss.swept_gram(eta, data) + np.diag(ridge)
         self.whiten = inverse_root(self._gram)
         directions = self.whiten @ contrasts
         self.directions = directions / np.linalg.norm(directions, axis=0)
@@ -95,7 +99,7 @@ class Support:
         sums = np.zeros((3, len(self.data)))
         if self.labels is None:
             for rows, shares, leverage in self._shares(sums[2]):
-                copies = 1.0 if self.loss.counts is None else self.loss.counts[rows]
+                copies = 1.0 if self._counts is None else self._counts[rows]
                 sums += self._tally(shares, leverage / copies, copies, self.corrected)
         else:
             shares, leverage = self._shares_by_label(sums[2])
@@ -105,14 +109,14 @@ class Support:
 
     def _shares(self, tails: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Yield rows' shares in each variance, and leverages; add their kurtosis to `tails`."""
-        kurtosis, loss = self.loss.kurtosis(self.eta), self.loss
-        if kurtosis is not None and loss.counts is not None:
-            kurtosis = kurtosis / loss.counts
-        for rows in chunks(self.data):
+        kurtosis = self.loss.kurtosis(self.eta)
+        if kurtosis is not None and self._counts is not None:
+            kurtosis = kurtosis / self._counts
+        for rows in chunks(self.data, len(self._roots)):
             white = self._white(rows)
             shares = self._directed(rows) ** 2
-            if loss.sampling is not None:
-                shares *= loss.sampling[rows]
+            if self._sampling is not None:
+                shares *= self._sampling[rows]
             if kurtosis is not None:
                 tails += shares**2 @ kurtosis[rows]
             yield rows, shares, np.einsum("ji,ji->i", white, white)
@@ -165,14 +169,14 @@ class Support:
         """Mark the coefficients whose variance an effect of the cluster could more than double."""
         assert self.labels is not None
         totals = np.zeros((len(self.data), int(self.labels.max()) + 1))
-        for rows in chunks(self.data):
+        for rows in chunks(self.data, len(self._roots)):
             add_by_label(totals, self.labels[rows], self._directed(rows))
         return (totals**2).sum(axis=1) > 2
 
     def _jackknife(self, inverse: Array, dispersion: float) -> Array:
         """Return the root of the covariance that leaves out one cluster at a time."""
-        assert self.labels is not None
-        totals = self.whiten @ self.loss.score_totals(self.eta, self.data, self.labels)
+        assert self._row_labels is not None
+        totals = self.whiten @ self.loss.score_totals(self.eta, self.data, self._row_labels)
         modelled = []
         for cluster, values, vectors in self._by_cluster[2]:
             exact = 1 - values < _EXACT

@@ -34,7 +34,7 @@ class Assessor:
         self.times, self._nuisance = list(times), loss.nuisance()
         #: The times of the curves; the first of them are the measures' too.
         self.horizons = self.times or loss.usual_times()
-        risks = measures.risks_by(self.horizons, loss, eta, loss, eta)
+        risks = loss.risks(self.horizons, eta, loss, eta)
         #: What the fit predicts for each curve, and where the curves are drawn.
         self.predicted = [x for x, *_ in loss.calibration_data(eta, risks, self.horizons)]
         ends = (np.quantile(x, [0.01, 0.99]) for x in self.predicted)
@@ -44,7 +44,7 @@ class Assessor:
     def __call__(self, loss: Loss, eta: Array, risks: Array) -> Assessment:
         """Assess a linear predictor, and its risks by the `horizons`."""
         loss = replace(loss, **self._nuisance)  # or deviances would not compare
-        values = measures.measure_all(loss, eta, risks[: len(self.times)], self.times)
+        values = measures.measure_all(loss, eta, risks, self.times)
         pairs = zip(loss.calibration_data(eta, risks, self.horizons), self.grids, strict=True)
         curves = [smooth(x, y, weights, grid) for (x, y, weights), grid in pairs]
         return Assessment(values, np.reshape(curves, (-1, _POINTS)))
@@ -67,7 +67,7 @@ class _Trial:
         if loss.shift_invariant:  # so that the predictions of folds share an origin
             own, eta = own - loss.shares @ own, eta - loss.shares @ own
         pairs = ((loss, own), (sample.loss, eta))
-        return [(x, measures.risks_by(horizons, loss, own, rows, x)) for rows, x in pairs]
+        return [(x, loss.risks(horizons, own, rows, x)) for rows, x in pairs]
 
     def optimism(self, seed: np.random.SeedSequence) -> Assessment | str:
         """Return by how much a resample's fit does better there than on the data."""
@@ -89,7 +89,8 @@ class _Trial:
                 f'A fold could not be fitted ({found.rstrip(".")}). Use kind="bootstrap", which '
                 "leaves such resamples out."
             )
-        return found[1][0][fold.test], found[1][1][:, fold.test]
+        eta, risks = found[1]
+        return eta.reshape(-1, risks.shape[1])[:, fold.test], risks[:, fold.test]
 
 
 def by_bootstrap(
@@ -117,7 +118,7 @@ def by_folds(
     rows, shared = np.concatenate([fold.test for fold in folds]), folds[0].test_counts is not None
     scored = loss.take(rows, np.concatenate([f.test_counts for f in folds]) if shared else None)
     eta, risks = (np.hstack(parts) for parts in zip(*found, strict=True))
-    return assessor(scored, eta, risks), scored.mean(eta), rows
+    return assessor(scored, eta.ravel(), risks), scored.predictions(eta.ravel(), risks), rows
 
 
 def _mean(values: Array) -> Array:

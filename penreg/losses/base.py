@@ -87,6 +87,37 @@ class Loss(ABC):
             state.update(weights=state["weights"] / old * counts, counts=counts)
         return type(self)(**state)
 
+    def as_copies(self, count: float) -> Self:
+        """Return the loss in which this many copies of the subjects count as one."""
+        counts = self.frequencies / count
+        loss = self.take(None, np.round(counts) if is_whole(counts) else counts)
+        return replace(loss, counts=None) if (loss.frequencies == 1).all() else loss
+
+    @property
+    def frequencies(self) -> Array:
+        """How many observations each row stands for."""
+        return np.ones(len(self.y)) if self.counts is None else self.counts
+
+    @property
+    def width(self) -> int:
+        """The number of linear predictors, which stand one after the other in `eta`."""
+        return 1
+
+    @property
+    def contrasts(self) -> Array:
+        """What each of a column's standardized coefficients adds to the linear predictors."""
+        return np.eye(self.width)
+
+    @property
+    def n_profiled(self) -> int:
+        """The parameters that the loss fits by itself, and that criteria count."""
+        return 0
+
+    @property
+    def capacity(self) -> float:
+        """The number of coefficients that would fit the data exactly."""
+        return self.sample_size * self.width
+
     @cached_property
     def total(self) -> float:
         """The sum of the weights."""
@@ -270,6 +301,14 @@ class Loss(ABC):
         """Return the predictions."""
         return self.with_offset(eta)
 
+    def risks(self, times: Sequence[float], fitted: Array, rows: Self, eta: Array) -> Array:
+        """Return what is predicted for other `rows` and needs this loss's own fit: a row a kind."""
+        return np.empty((0, len(rows.y)))
+
+    def predictions(self, eta: Array, risks: Array) -> Array:
+        """Return what a user expects as the rows' predictions."""
+        return self.mean(eta)
+
     def usual_times(self) -> list[float]:
         """Return the times at which risks are calibrated, unless the user gives some."""
         return []
@@ -282,7 +321,7 @@ class Loss(ABC):
 
     def evaluate(self, eta: Array, keep: int = 0) -> tuple[float, Array]:
         """Return the mean loss and its derivative in `eta`."""
-        score = np.empty(len(self.y))
+        score = np.empty(len(eta))
         value = self._entries[0](self.data, for_kernel(eta), score, keep)
         return value + float(self.data.settings["constant"][0]), score
 
@@ -293,7 +332,7 @@ class Loss(ABC):
     def values(self, etas: Array) -> Array:
         """Return the mean loss at each row of `etas`."""
         values = np.empty(len(etas))
-        evaluate_each(self.data, for_kernel(etas), np.empty(len(self.y)), values)
+        evaluate_each(self.data, for_kernel(etas), np.empty(etas.shape[1]), values)
         return values
 
     @abstractmethod
@@ -328,8 +367,17 @@ class Loss(ABC):
         strata, means = spots[0], transform @ spots[1]
         return lambda rows: whole(rows) - means[:, strata[rows]]
 
-    def swept_gram(self, columns: Block, weights: Array) -> Array:
-        """Return the weighted Gram matrix of the columns less their `blind_spots`."""
+    def by_piece(self, values: Array) -> Array:
+        """Give each row's value to its *pieces*: the terms of rank one in its information."""
+        return values
+
+    def piece_weights(self, eta: Array) -> Array:
+        """Return the `working_weights` of the pieces, which `swept` takes."""
+        return self.working_weights(eta)
+
+    def swept_gram(self, eta: Array, columns: Block) -> Array:
+        """Return the pieces' Gram matrix of the columns less their `blind_spots`."""
+        weights = self.piece_weights(eta)
         gram = weighted_gram(columns, weights)
         if (spots := self.blind_spots(columns, weights)) is not None:
             gram -= weighted_gram(spots[1], np.bincount(spots[0], weights))
@@ -339,6 +387,14 @@ class Loss(ABC):
         """Return each row's leverage, if `root.T @ root` is the inverse of the information."""
         parts = map(self.swept(root, columns, weights), chunks(columns))
         return weights * np.concatenate([np.einsum("ji,ji->i", part, part) for part in parts])
+
+    def row_leverages(self, eta: Array, columns: Block, root: Array) -> Array:
+        """Return the `leverages` by which the sandwich corrects each row."""
+        return self.leverages(columns, self.curvature(eta), root)
+
+    def information_of_rows(self, eta: Array, columns: Block, weights: Array) -> Array:
+        """Return the information of the few rows that have `weights`, times those."""
+        return weighted_gram(columns, weights * self.curvature(eta))
 
     def model_information(self, eta: Array, columns: Block) -> Array:
         """Return the information matrix of model-based errors."""
@@ -401,7 +457,7 @@ class Loss(ABC):
         """Return a value to take from the response and give to the intercept, for accuracy."""
         return 0.0
 
-    def start(self) -> float:
+    def start(self) -> float | Array:
         """Return a first guess at the intercept."""
         return 0.0
 

@@ -36,6 +36,7 @@ SETTINGS = np.dtype(
         ("walled", np.bool_),  # so is an optimum on the walls
         ("tied", np.bool_),  # some events share a time, under Efron's rule
         ("delayed", np.bool_),  # some rows enter late
+        ("competing", np.bool_),  # some linger, after an event of another cause
     ],
     align=True,
 )
@@ -45,7 +46,7 @@ class LossData(NamedTuple):
     """A loss as arrays of fixed types, so that one compiled driver serves all.
 
     Weights sum to 1: the kernels give the mean loss. `links` and `slots`
-    describe a Cox model's risk sets, and are empty otherwise.
+    describe how a coupled loss ties its rows together, and are empty otherwise.
     """
 
     settings: Array

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -37,7 +37,9 @@ class Matrix(ABC):
 
     n: int
     p: int
-    is_sparse: ClassVar[bool] = False
+    is_sparse = False
+    #: The number of linear predictors.
+    width = 1
     __array_ufunc__ = None  # so that NumPy leaves `array @ matrix` to this class
 
     @abstractmethod
@@ -97,6 +99,11 @@ class Matrix(ABC):
         return np.array([np.abs(a - np.sign(a @ b) * b).max() < 1e-9 for a, b in pairs], bool)
 
     @property
+    def prefers_columns(self) -> bool:
+        """Whether descent on the columns themselves costs less than on a Hessian."""
+        return self.is_sparse
+
+    @property
     def shape(self) -> tuple[int, int]:
         """That of the array for which it stands."""
         return self.p, self.n
@@ -120,10 +127,10 @@ class Matrix(ABC):
         return self.predict(coef)
 
 
-def chunks(columns: Block) -> Iterator[slice]:
-    """Cut the rows of a design into runs, so that no temporary is as large as the design."""
+def chunks(columns: Block, count: int | None = None) -> Iterator[slice]:
+    """Cut a design's rows, or `count` others, into runs, so that no temporary is as large as it."""
     width = max(256, _CHUNK // max(columns.shape[0], 1))
-    return (slice(start, start + width) for start in range(0, columns.shape[1], width))
+    return (slice(start, start + width) for start in range(0, count or columns.shape[1], width))
 
 
 def weighted_gram(columns: Block, weights: Array) -> Array:

@@ -54,6 +54,10 @@ class Columns(NamedTuple):
     coarse: Array
     units: Array
     source: Source
+    #: Of a stacked matrix: its contrasts, and scratch for the plain matrix's order and for numbers.
+    contrasts: Array = np.empty((0, 0))
+    plain: Array = np.empty((0, 0), np.int64)
+    spare: Array = np.empty(0)
 
 
 def read_only(values: Array) -> Array:

@@ -7,7 +7,7 @@ starts and stops, and `rows` which stored row each row of the matrix is (empty: 
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -38,7 +38,7 @@ START, STOP = range(2)
 class SparseMatrix(ImplicitMatrix):
     """Rows of a CSC array with no repeated entries."""
 
-    is_sparse: ClassVar[bool] = True
+    is_sparse = True
 
     def __init__(self, exog: Sparse, rows: Array | None, centred: bool, intercept: int) -> None:
         """Take `rows` of `exog` (None: all) as they are."""

@@ -37,6 +37,12 @@ def read_options(data: ModelData[Any], **given: Any) -> FitOptions:
     penalty = Penalty.resolve(get("penalty", "lasso"))
     weights = read_weights(design, get("unpenalized"), get("penalty_weights"))
     groups = read_groups(design, get("group_by"), weights)
+    if (width := data.loss.width) > 1:
+        _check_classes(penalty, get("bounds"))
+        weights, groups = (
+            np.repeat(weights, width),
+            groups if groups is None else np.repeat(groups, width),
+        )
     check_penalty(penalty, data.loss, len(weights), groups is not None, controls.method)
     rule, lams, scale = (
         data.read_rule(get("tune", "auto")),
@@ -59,6 +65,17 @@ def read_options(data: ModelData[Any], **given: Any) -> FitOptions:
     if get("max_size") is not None:
         options = replace(options, max_size=whole("max_size", get("max_size"), 0))
     return options if get("bounds") is None else with_bounds(options, design, get("bounds"))
+
+
+def _check_classes(penalty: Penalty, bounds: Any) -> None:
+    """Refuse what rests on the sign of a coefficient, which depends on the baseline class."""
+    if isinstance(penalty, Garrote):
+        raise ValueError('The garrote keeps signs, which depend on the baseline. Use "alasso".')
+    if bounds is not None:
+        raise ValueError(
+            "A multinomial model takes no bounds, since its coefficients depend on the baseline. "
+            "Leave them out, or bound a logistic fit of one class against the rest."
+        )
 
 
 def _read_pair(pair: Any) -> tuple[float, float]:

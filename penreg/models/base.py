@@ -1,4 +1,4 @@
-"""What the three models share: construction from a formula, and the three ways to fit."""
+"""What the models share: construction from a formula, and the three ways to fit."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
@@ -34,7 +34,9 @@ from penreg.design import stored
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, whole_path
 from penreg.losses.base import Deviance, Loss
-from penreg.matrices.choice import unscaled
+from penreg.matrices.base import Block
+from penreg.matrices.choice import as_matrix, unscaled
+from penreg.matrices.stacked import StackedMatrix
 from penreg.models.arguments import read_options
 from penreg.report import remarks
 from penreg.report.record import FitRecord
@@ -55,6 +57,10 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
     #: The constructor's arguments that have a value for each row.
     _row_arguments: ClassVar[tuple[str, ...]]
 
+    #: Whether `fit` takes a scale, and HC3 errors.
+    _has_scale: ClassVar[bool] = False
+    _has_leverages: ClassVar[bool] = False
+
     _kinds: ClassVar[dict[str, type["PenalizedModel[Any]"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -62,18 +68,20 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
             cls._kinds[cls._record_class.kind] = cls
 
     def _from_arrays(self, endog: Any, exog: Any, missing: str, **given: Any) -> None:
-        rows = {name: given.pop(name) for name in self._row_arguments}
-        design = designs.from_arrays(
-            endog, exog, rows=rows, survival="status" in rows, missing=missing
-        )
+        design = designs.from_arrays(endog, exog, missing=missing, **self._take_rows(given))
         self._set_up(design, given)
+
+    @classmethod
+    def _take_rows(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """Take the per-row arguments from those `given`; return them, and how to read the data."""
+        rows = {name: given.pop(name, None) for name in cls._row_arguments}
+        return {"rows": rows, "reading": cls._record_class.reading}
 
     def _set_up(self, design: designs.Design, given: dict[str, Any]) -> Self:
         settings = self._configure(design, **given)
         design, loss = self._record_class.loss_of(design, settings)
         if design.copies > 1:  # each subject counts once
-            counts = np.ones(len(loss.y)) if loss.counts is None else loss.counts
-            loss = loss.take(None, counts / design.copies)
+            loss = loss.as_copies(design.copies)
         if cause := loss.defect():
             raise ValueError(
                 f"There is nothing to fit: {cause}. Check how {design.response_name!r} is coded, "
@@ -162,8 +170,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
             formula,
             data,
             subset=subset,
-            rows={name: given.pop(name, None) for name in cls._row_arguments},
-            survival=cls._record_class.is_survival,
+            **cls._take_rows(given),
             missing=given.pop("missing", "drop"),
             namespace=designs.caller_namespace(2),
         )
@@ -303,7 +310,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         options = replace(options, n_lam=whole("n_lam", n_lam, 1), lam_min_ratio=lam_min_ratio)
         data = self._data.frozen()
         procedure, solved = whole_path(data.sample(options, checked=False), options)
-        found = remarks.about_problem(solved.problem, self._data.design.names, options.weights)
+        found = remarks.about_problem(solved.problem, data.labels.names, options.weights)
         remarks.announce([*found, *remarks.about_path(solved), *remarks.about_short_path(solved)])
         return Path(data, options, procedure, solved)
 
@@ -347,7 +354,15 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
 
     def _read(self, given: dict[str, Any]) -> FitOptions:
         """Read the arguments that the three ways to fit share. A model may refuse some."""
-        return read_options(self._data, **given)
+        options = read_options(self._data, **given)
+        if options.scale is not None and not self._has_scale:
+            raise ValueError(f"A {self._record_class.title} has no dispersion. Leave scale out.")
+        if options.cov_type == "HC3" and not self._has_leverages:
+            raise ValueError(
+                f"HC3 needs leverages, which a {self._record_class.title} lacks. Use "
+                'cov_type="sandwich".'
+            )
+        return options
 
     def __repr__(self) -> str:
         rows, columns = self._data.design.exog.shape
@@ -399,12 +414,16 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
 
     def _at(self, params: ArrayLike) -> tuple[Loss, Array]:
         """Return a loss of its own, and the linear predictor of `params`."""
-        params = np.asarray(params, float)
-        if params.shape != (len(self._data.design.names),):
-            raise ValueError(
-                f"params must have one value for each of {listing(self._data.design.names)}."
-            )
-        return replace(self._data.loss, **self._nuisance), self._data.design.exog @ params
+        params, names = np.ravel(np.asarray(params, float)), self._data.labels.names
+        if len(params) != len(names):
+            raise ValueError(f"params must have one value for each of {listing(names)}.")
+        return replace(self._data.loss, **self._nuisance), params @ self._columns
+
+    @property
+    def _columns(self) -> Block:
+        """The design as it is stored, with a row for each parameter."""
+        columns, width = unscaled(self._data.design.exog), self._data.loss.width
+        return columns if width == 1 else StackedMatrix(as_matrix(columns), np.eye(width))
 
     def _slope(self, loss: Loss, eta: Array) -> float:
         """Return the derivative of the log-likelihood in the mean loss."""
@@ -419,17 +438,17 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
     def score(self, params: ArrayLike) -> Array:
         """Return the gradient of `loglike`, with any estimated dispersion held at its value."""
         loss, eta = self._at(params)
-        return self._slope(loss, eta) * (loss.evaluate(eta)[1] @ self._data.design.exog)
+        return self._slope(loss, eta) * (self._columns @ loss.evaluate(eta)[1])
 
     def hessian(self, params: ArrayLike) -> Array:
         """Return the Hessian of `loglike`, likewise; for LAD, its kernel estimate."""
         loss, eta = self._at(params)
-        return self._slope(loss, eta) * loss.hessian(eta, unscaled(self._data.design.exog))
+        return self._slope(loss, eta) * loss.hessian(eta, self._columns)
 
     def information(self, params: ArrayLike) -> Array:
         """Return the information matrix: the expected one, where that differs."""
         loss, eta = self._at(params)
-        return -self._slope(loss, eta) * loss.information(eta, unscaled(self._data.design.exog))
+        return -self._slope(loss, eta) * loss.information(eta, self._columns)
 
     def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> Array:
         """Return the mean at `params`, or a Cox model's linear predictor, as in statsmodels.
@@ -439,7 +458,11 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         loss, eta = self._at(params)
         if exog is None:
             return self._mean(loss.with_offset(eta))
-        return self._mean((exog if issparse(exog) else np.asarray(exog)) @ np.asarray(params))
+        return self._mean(self._as_design(exog) @ np.asarray(params))
+
+    @staticmethod
+    def _as_design(exog: ArrayLike) -> Any:
+        return exog if issparse(exog) else np.asarray(exog)
 
     def _mean(self, eta: Array) -> Array:
         return eta

@@ -6,7 +6,6 @@ from penreg._messages import choose
 from penreg._public import Data, Missing, PerRow
 from penreg._typing import Array
 from penreg.design import Design
-from penreg.fitting.options import FitOptions
 from penreg.models.base import PenalizedModel
 from penreg.results.kinds.cox import CoxRecord
 from penreg.results.survival import CoxResults
@@ -78,13 +77,3 @@ class PenalizedCoxPH(PenalizedModel[CoxResults]):
     def status(self) -> Array:
         """The event indicator of the rows used."""
         return self._data.loss.y
-
-    def _read(self, given: dict[str, Any]) -> FitOptions:
-        options = super()._read(given)
-        if options.scale is not None:
-            raise ValueError("A Cox model has no dispersion. Leave scale out.")
-        if options.cov_type == "HC3":
-            raise ValueError(
-                'HC3 needs leverages, which a Cox model lacks. Use cov_type="sandwich".'
-            )
-        return options

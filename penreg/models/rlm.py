@@ -38,6 +38,7 @@ class PenalizedRLM(PenalizedModel[RLMResults]):
     """
 
     _record_class, _results_class = RLMRecord, RLMResults
+    _has_scale = _has_leverages = True
     _row_arguments = ("weights", "cluster")
 
     def __init__(

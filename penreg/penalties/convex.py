@@ -106,9 +106,13 @@ class AdaptiveLasso(Penalty):
             self._set("initial", choose("initial", self.initial, ("auto", "mle", "ridge", "lasso")))
             return
         values = np.asarray(self.initial)
-        if values.ndim != 1 or values.dtype.kind not in "fiu" or not np.isfinite(values).all():
+        if (
+            values.ndim not in (1, 2)
+            or values.dtype.kind not in "fiu"
+            or not np.isfinite(values).all()
+        ):
             raise ValueError("initial must be a name, or one finite coefficient for each column.")
-        self._set("initial", tuple(values.astype(float).tolist()))
+        self._set("initial", tuple(values.astype(float).ravel().tolist()))
 
     def fill(self, specs: Array, units: Array, initial: Array | None, shape: float) -> None:
         """Divide each weight by a power of the initial estimate."""

@@ -11,23 +11,30 @@ from penreg.fitting.search import Choice
 from penreg.report import remarks
 from penreg.report.record import Facts
 from penreg.report.remarks import Remark
+from penreg.solvers.layout import columns_of
 from penreg.tuning import CV
 
 _MOST_GAPS = 8
 
 
 def about_fit(
-    design: Design, options: FitOptions, choice: Choice, pilot: Pilot, facts: Facts
+    design: Design,
+    names: list[str],
+    options: FitOptions,
+    choice: Choice,
+    pilot: Pilot,
+    facts: Facts,
 ) -> Iterator[Remark]:
     """Make all remarks on a fit but those on its errors."""
-    problem, fit, names = choice.problem, choice.fit, design.names
+    problem, fit = choice.problem, choice.fit
     yield from _about_gaps(design)
     yield from remarks.about_problem(problem, names, options.weights)
     yield from remarks.about_choice(choice, pilot, names)
     if options.clusters is not None and not isinstance(choice.rule, CV | None):
         yield Remark('The tuning rule takes rows as independent; tune="cv" respects the clusters.')
     if fit.lam != 0 or options.refit:
-        yield from _about_terms(design, problem.design.layout.kept(fit), options.hierarchy)
+        kept = columns_of(problem.design.layout.kept(fit), problem.loss.width)
+        yield from _about_terms(design, kept, options.hierarchy)
     if len(held := facts.get("on_bound", ())):
         yield Remark(
             f"On a bound, so without a standard error: {listing([names[j] for j in held])}. The "

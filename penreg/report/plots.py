@@ -24,7 +24,7 @@ def coefficient_path(trace: PathRecord, labels: ColumnNames, ax: Any, shape: flo
     rows, title = _branch(trace, shape)
     x, rows = _positions(trace, sizes, rows)
     ax = drawing.axes(ax)
-    slopes = np.flatnonzero((trace.columns != labels.intercept) & trace.coef[rows].any(axis=0))
+    slopes = np.flatnonzero(labels.is_slope(trace.columns) & trace.coef[rows].any(axis=0))
     coef = trace.coef[np.ix_(rows, slopes)] * trace.spread[slopes]
     chosen = _chosen(trace, sizes, rows)
     selected = np.zeros(len(slopes), bool) if chosen is None else coef[_nearest(x, chosen)] != 0
@@ -197,7 +197,7 @@ def forest(
 ) -> Any:
     """Draw the selected coefficients with intervals at `miss`, labelled as those at `alpha`."""
     ratios, _ = record.shows_ratios(exp), critical_value(alpha)
-    slopes = record.kept[record.kept != record.labels.intercept]
+    slopes = record.kept[record.labels.is_slope(record.kept)]
     ax, most = _row_axes(ax, len(slopes))
     shown = summary.strongest(record, slopes, most, most)
     margins = critical_value(miss, record.dfs(df, shown)) * record.errors[shown]
@@ -232,7 +232,7 @@ def forest(
 def selection_frequency(record: FitRecord, frequency: Array, reps: int, ax: Any) -> Any:
     """Draw a bar for each column, from the most often selected down."""
     order = np.argsort(-frequency, kind="stable")
-    order = order[order != record.labels.intercept]
+    order = order[record.labels.is_slope(order) & (order % record.labels.width == 0)]
     shown = order if len(order) <= _MOST_ROWS else order[frequency[order] > 0]
     ax, most = _row_axes(ax, len(shown))
     shown = shown[:most]
@@ -243,7 +243,7 @@ def selection_frequency(record: FitRecord, frequency: Array, reps: int, ax: Any)
         for own, colour, name in kinds
         if own.any()
     }
-    drawing.name_rows(ax, [record.labels.names[j] for j in shown])
+    drawing.name_rows(ax, [record.labels.column(j) for j in shown])
     above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "borderaxespad": 0}
     if bars:
         drawing.legend(ax, list(bars.values()), list(bars), **above)
@@ -255,14 +255,17 @@ def selection_frequency(record: FitRecord, frequency: Array, reps: int, ax: Any)
 
 
 def survival(
-    curves: pd.DataFrame, bands: Array | None, time_name: str, ax: Any, steps: bool
+    curves: pd.DataFrame, bands: Array | None, time_name: str, ax: Any, steps: bool, start: int = 1
 ) -> Any:
-    """Draw one curve a column. With `steps`, the rows are all the times at which curves fall."""
+    """Draw one curve a column: survival, or from a `start` of 0 incidence.
+
+    With `steps`, the rows are all the times at which curves move.
+    """
     ax, order = drawing.axes(ax), curves.index.argsort()
     times = curves.index.to_numpy(float)[order]
     layers = np.array([curves.to_numpy(), *(() if bands is None else bands)])[:, order]
     if steps:
-        times, layers = np.append(0.0, times), np.hstack([1 + 0 * layers[:, :1], layers])
+        times, layers = np.append(0.0, times), np.hstack([start + 0 * layers[:, :1], layers])
     few = curves.shape[1] <= MOST_CURVES
     look: dict[str, Any] = {"lw": 1.4} if few else {"lw": 0.6, "color": "C0", "alpha": 0.3}
     if steps:
@@ -280,6 +283,7 @@ def survival(
         ax.fill_between(times, *layers[1:, :, place], **shade)
     if few and len(lines) > 1:
         drawing.legend(ax, lines, list(curves.columns), loc="best")
-    ax.set(xlabel=drawing.literal(time_name), ylabel="Survival probability", ylim=(0, 1.02))
+    ax.set(xlabel=drawing.literal(time_name), ylim=(0, 1.02 if start else None))
+    ax.set_ylabel("Survival probability" if start else "Cumulative incidence")
     ax.set_xlim(left=0)
     return ax

@@ -11,11 +11,13 @@ import pandas as pd
 
 from penreg._messages import listing
 from penreg._typing import Array
-from penreg.design import Design, Encoder
+from penreg.design import Design, Encoder, Reading
 from penreg.inference.pooling import rubin_df
 from penreg.losses.base import Loss
+from penreg.solvers.layout import by_predictor, widened
 from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution
+from penreg.solvers.standardized import Sample
 from penreg.tuning.criteria import deviances
 
 Facts = dict[str, Any]
@@ -24,22 +26,55 @@ _DEFERRED = ("cov_root", "cov_type", "notes")
 
 
 class ColumnNames(NamedTuple):
-    """The names of a model's columns."""
+    """The names of a model's parameters: one for each column, or for each column and class."""
 
     names: list[str]
     terms: Mapping[str, Sequence[int]]
+    #: The data's column that is the intercept.
     intercept: int | None
     #: The input had names, so outputs are pandas objects.
     labelled: bool
+    #: The classes that have parameters, if a column has one for each.
+    classes: Sequence[Any] = ()
 
     @classmethod
-    def of(cls, design: Design) -> "ColumnNames":
+    def of(cls, design: Design, classes: Sequence[Any] = ()) -> "ColumnNames":
         """Take the names from a design."""
-        return cls(design.names, design.terms, design.intercept, design.labelled)
+        names, terms = design.names, design.terms
+        if classes:
+            names = [f"{name} [{label}]" for name in names for label in classes]
+            terms = {term: widened(own, len(classes)).tolist() for term, own in terms.items()}
+        return cls(names, terms, design.intercept, design.labelled, classes)
+
+    @property
+    def width(self) -> int:
+        """The number of parameters of each column."""
+        return len(self.classes) or 1
+
+    @property
+    def constants(self) -> Array:
+        """The parameters of the intercept."""
+        return widened([] if self.intercept is None else [self.intercept], self.width)
+
+    def is_slope(self, parameters: Array) -> Array:
+        """Mark those that are not the intercept's."""
+        return parameters // self.width != self.intercept
+
+    def column(self, parameter: int) -> str:
+        """Return the name of a parameter's column."""
+        suffix = f" [{self.classes[parameter % self.width]}]" if self.classes else ""
+        return self.names[parameter].removesuffix(suffix)
 
     def vector(self, values: Array) -> Any:
-        """Label one value a column, if the input had labels."""
-        return pd.Series(values, self.names, copy=True) if self.labelled else values.copy()
+        """Label one value a parameter, if the input had labels. Classes go across."""
+        if not self.classes:
+            return pd.Series(values, self.names, copy=True) if self.labelled else values.copy()
+        table, firsts = values.reshape(-1, self.width).copy(), range(0, len(values), self.width)
+        return (
+            pd.DataFrame(table, [*map(self.column, firsts)], self.classes)
+            if self.labelled
+            else table
+        )
 
     def matrix(self, values: Array) -> Any:
         """Label rows of one value a column, if the input had labels."""
@@ -50,8 +85,8 @@ class ColumnNames(NamedTuple):
         return listing([self.names[j] for j in columns])
 
     def slopes(self, columns: Array) -> list[str]:
-        """Return the names of these columns, without the intercept."""
-        return [self.names[j] for j in columns.tolist() if j != self.intercept]
+        """Return the names of these parameters' columns, without the intercept."""
+        return list(dict.fromkeys(map(self.column, columns[self.is_slope(columns)].tolist())))
 
 
 @dataclass(eq=False)
@@ -70,7 +105,9 @@ class FitRecord:
     prefers_ratios: ClassVar[bool] = False
     #: The values of `which` in `predict`; the first is the default.
     scales: ClassVar[tuple[str, ...]] = ("mean", "linear")
-    is_survival: ClassVar[bool] = False
+    #: What marginal effects act on.
+    effect_scale: ClassVar[str] = "mean"
+    reading: ClassVar[Reading] = Reading()
 
     labels: ColumnNames
     encoder: Encoder
@@ -143,6 +180,11 @@ class FitRecord:
         raise NotImplementedError
 
     @classmethod
+    def labels_of(cls, design: Design) -> ColumnNames:
+        """Return the names of the parameters."""
+        return ColumnNames.of(design)
+
+    @classmethod
     def facts_of(
         cls, problem: PenalizedProblem, fit: Solution, design: Design, settings: dict[str, Any]
     ) -> dict[str, Any]:
@@ -158,6 +200,10 @@ class FitRecord:
     def loglike(cls, problem: PenalizedProblem, fit: Solution, size: float) -> float:
         """Return the log-likelihood, or what takes its place."""
         return -0.5 * float(deviances(problem, fit.loss))
+
+    def error_facts(self, sample: Sample) -> Facts:
+        """Return what this kind adds to the facts once the coefficients have their errors."""
+        return {}
 
     def null_facts(self, loss: Loss, eta: Array, design: Design) -> dict[str, float]:
         """Return the log-likelihood at the null model's `eta`, and the n of a pseudo R-squared."""
@@ -177,6 +223,16 @@ class FitRecord:
         if shares is None or shares.max(initial=0) < 1e-12:
             return df
         return rubin_df(shares[columns], self.facts["imputations"], df)
+
+    @property
+    def n_candidates(self) -> int:
+        """The number of columns, without the intercept."""
+        return len(self.params) // self.labels.width - (self.labels.intercept is not None)
+
+    @property
+    def threshold_table(self) -> pd.DataFrame | None:
+        """The thresholds of an ordered response, and their errors."""
+        return None
 
     def calibration_labels(self, times: Sequence[float]) -> list[str]:
         """Say what each calibration curve predicts."""
@@ -234,4 +290,5 @@ class PathRecord:
 
     def sizes(self, labels: ColumnNames) -> Array:
         """Count each fit's selected columns."""
-        return np.count_nonzero(self.coef[:, self.columns != labels.intercept], axis=1)
+        slopes = self.coef[:, labels.is_slope(self.columns)]
+        return by_predictor(slopes, labels.width).any(axis=1).sum(axis=1)

@@ -357,12 +357,12 @@ def _about_criterion(choice: Choice, pilot: Pilot) -> Iterator[Remark]:
     problem, rule, loss = choice.problem, choice.rule, choice.problem.loss
     if not isinstance(rule, Criterion):
         return
-    chosen = np.count_nonzero(choice.fit.coef[problem.weights > 0])
+    chosen = np.count_nonzero(choice.fit.coef[problem.weights > 0]) // loss.width
     if chosen >= max(loss.effective_nobs / 2, 5) and not problem.has_ridge:
         yield Remark(
             f"{rule.describe(problem)} kept {chosen:,} columns with only {loss.effective_nobs:,g} "
-            f"{'events' if loss.shift_invariant else 'observations'}, where it cannot tell "
-            'effects from noise. Check the choice with tune="cv".',
+            f"{'events' if loss.effective_nobs < loss.nobs else 'observations'}, where it cannot "
+            'tell effects from noise. Check the choice with tune="cv".',
             exceptions.TuningWarning,
         )
     # These rules weigh a column against the whole loss, of which a gross outlier can be nearly all.

@@ -56,7 +56,16 @@ def of_fit(record: FitRecord, df: float | None, exp: bool | None, alpha: float) 
         _model(record) + _method(record),
         _rows(record) + _quality(record),
     )
-    return Summary([head, NumberTable(header, rows)], notes)
+    return Summary([head, NumberTable(header, rows), *_thresholds(record)], notes)
+
+
+def _thresholds(record: FitRecord) -> list[NumberTable]:
+    if (table := record.threshold_table) is None:
+        return []
+    rows = [
+        [name, *map(number, row)] for name, row in zip(table.index, table.to_numpy(), strict=True)
+    ]
+    return [NumberTable(["threshold", "std err"], rows[:MOST_ROWS])]
 
 
 def of_bootstrap(
@@ -153,7 +162,7 @@ def of_effects(
         [str(name), number(effect), number(error), _z(z), _p(p), *map(number, ends)]
         for name, (effect, error, z, p, *ends) in zip(table.index, table.to_numpy(), strict=True)
     ]
-    test, scale = "z" if df is None else "t", "log hazard" if record.prefers_ratios else "mean"
+    test, scale = "z" if df is None else "t", record.effect_scale
     header = ["effect", "std err", test, f"P>|{test}|", *_interval(alpha)]
     where = "averaged over the rows" if at == "overall" else f"at the {at}"
     left = [*_model(record), ("Effects on", f"the {scale}"), ("Taken", where)]
@@ -206,7 +215,7 @@ def involves_selection(record: FitRecord) -> bool:
 
 def size(record: FitRecord) -> int:
     """Count the selected columns, without the intercept."""
-    return int(np.count_nonzero(record.kept != record.labels.intercept))
+    return int(record.labels.is_slope(record.kept).sum()) // record.labels.width
 
 
 def _z(value: float) -> str:
@@ -255,30 +264,32 @@ def _rows(record: FitRecord) -> Pairs:
         ("Rows dropped, weight 0", record.n_weightless),
         ("Imputations", record.facts.get("imputations")),
         ("Events", record.facts.get("n_events")),
+        ("Competing events", record.facts.get("n_competing")),
+        ("Cases", record.facts.get("n_cases")),
+        ("Matched sets", record.facts.get("n_sets")),
         ("Strata", record.facts["n_strata"] if record.facts.get("n_strata", 1) > 1 else 0),
         ("Clusters", record.n_clusters),
         ("Clusters, second way", record.facts.get("n_crossed")),
     ]
-    candidates = len(record.params) - (record.labels.intercept is not None)
     return [
         ("Observations", count(record.nobs)),
         *((label, count(value)) for label, value in counts if value),
-        ("Columns selected", f"{size(record):,} of {candidates:,}"),
+        ("Columns selected", f"{size(record):,} of {record.n_candidates:,}"),
     ]
 
 
 def _quality(record: FitRecord) -> Pairs:
-    shrunk = [("Effective df", f"{record.size:.2f}")] * (abs(record.size - len(record.kept)) > 1e-9)
+    shrunk = [("Effective df", f"{record.size:.2f}")] * (
+        abs(record.size - len(record.kept) - len(record.facts.get("thresholds", ()))) > 1e-9
+    )
     criteria = [(record.llf_name, record.llf), ("AIC", record.aic), ("BIC", record.bic)]
     return [*shrunk, *((name, statistic(value)) for name, value in criteria), *record.describe()[1]]
 
 
 def _dropped(record: FitRecord) -> list[str]:
-    names, total = record.labels.names, len(record.params) - len(record.kept)
-    if not total:
+    dropped = np.setdiff1d(np.arange(len(record.params)), record.kept)[:: record.labels.width]
+    if not (total := len(dropped)):
         return []
-    mask = np.ones(len(names), bool)
-    mask[record.kept] = False
-    listed = ", ".join(names[j] for j in np.flatnonzero(mask)[:_MOST_DROPPED])
+    listed = ", ".join(map(record.labels.column, dropped[:_MOST_DROPPED].tolist()))
     more = f" and {total - _MOST_DROPPED:,} more" if total > _MOST_DROPPED else ""
     return [f"Dropped ({total:,}): {listed}{more}."]

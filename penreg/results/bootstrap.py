@@ -101,7 +101,7 @@ class Bootstrap(Storable, stored_as="bootstrap"):
             ] = exceptions.BootstrapWarning
         frail, df = np.array(record.facts.get("frail", []), int), len(self._values) - 1
         least = 0.85 * np.sqrt(special.chdtri(df, 0.999) / df)  # few replicates may fall short
-        narrow = frail[np.asarray(self.bse)[frail] < least * record.errors[frail]]
+        narrow = frail[np.ravel(self.bse)[frail] < least * record.errors[frail]]
         if len(narrow) and self.kind == "pairs":
             said[
                 f"Resampling cannot show how uncertain {record.labels.listing(narrow)} are, as too "
@@ -170,7 +170,7 @@ class Bootstrap(Storable, stored_as="bootstrap"):
         z, labels = critical_value(alpha), self._record.labels
         how = choose("method", method, ("percentile", "normal", "bc"))
         if how == "normal":
-            bounds = self._record.params[:, None] + np.asarray(self.bse)[:, None] * [-z, z]
+            bounds = self._record.params[:, None] + np.ravel(self.bse)[:, None] * [-z, z]
         else:
             shifts = self._shifts() if how == "bc" else np.zeros(len(self._columns))
             levels = special.ndtr(shifts[:, None] + [-z, z])
@@ -196,7 +196,7 @@ class Bootstrap(Storable, stored_as="bootstrap"):
         table = {
             "coef": self._record.params,
             "std_err": self._record.errors,
-            "boot_std_err": np.asarray(self.bse),
+            "boot_std_err": np.ravel(self.bse),
             "ci_lower": lower,
             "ci_upper": upper,
             "selection_frequency": self._frequency,

@@ -79,7 +79,7 @@ class Comparison(Storable, Summary, stored_as="comparison"):
     def _names(self) -> list[str]:
         """Return every fit's columns, the intercepts first."""
         labels = [entry.record.labels for entry in self._entries]
-        first = [own.names[own.intercept] for own in labels if own.intercept is not None]
+        first = [own.names[j] for own in labels for j in own.constants]
         return list(dict.fromkeys(first + [name for own in labels for name in own.names]))
 
     def _shown(self) -> tuple[list[str], list[str]]:
@@ -227,7 +227,7 @@ def compare(
                 f"{label!r} is a {type(fit).__name__}, but compare takes what penreg's fit(), "
                 "fit_subset(), Path.select(), debias() and bootstrap() return."
             )
-        errors = np.asarray(fit.bse) if isinstance(fit, Bootstrap) else None
+        errors = np.ravel(fit.bse) if isinstance(fit, Bootstrap) else None
         bounds = None
         if fit._record.shows_ratios(flag("exp", exp)):
             bounds = np.full((len(fit._record.params), 2), math.nan)

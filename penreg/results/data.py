@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -26,6 +26,7 @@ from penreg.matrices.view import checksum
 from penreg.report import about_data, remarks
 from penreg.report.record import ColumnNames, Facts, FitRecord
 from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.layout import widened
 from penreg.solvers.standardized import Sample
 from penreg.storage import keys, states
 from penreg.tuning import CV, PValue
@@ -81,6 +82,11 @@ class ModelData(Generic[R]):
         self.check_unchanged()
         return self.design.exog
 
+    @cached_property
+    def labels(self) -> ColumnNames:
+        """The names of the parameters."""
+        return self.record_class.labels_of(self.design)
+
     @property
     def needs(self) -> list[str]:
         """The per-row values that a prediction needs."""
@@ -97,7 +103,9 @@ class ModelData(Generic[R]):
         if not options.hierarchy and (options.search in (None, "best") or options.groups is None):
             return sample
         parts, pairs = margins(design, powers=options.hierarchy)
-        return replace(sample, terms=parts, margins=pairs)
+        return replace(
+            sample, terms=[widened(own, self.loss.width).tolist() for own in parts], margins=pairs
+        )
 
     def fit(self, options: FitOptions, checked: bool = True) -> R:
         """Fit, and return the results."""
@@ -133,7 +141,7 @@ class ModelData(Generic[R]):
         except UnequalFramesError as error:
             column, frame = error.args
             raise ValueError(
-                f"{self.design.names[column]!r} is selected, but in frame {frame + 1} it is "
+                f"{self.labels.names[column]!r} is selected, but in frame {frame + 1} it is "
                 "constant or collinear. Merge its rare levels, or leave it out."
             ) from None
 
@@ -165,13 +173,15 @@ class ModelData(Generic[R]):
             facts |= {"imputations": design.copies, "missing_info": pooled.missing_info}
         kept, size = problem.design.layout.kept(fit), math.nan
         with contextlib.suppress(SizeError):
-            size = effective_size(problem, fit, whole_penalty=False)
-        found = about_data.about_fit(design, options, choice, procedure.pilot, facts)
+            size = effective_size(problem, fit, whole_penalty=False) + problem.loss.n_profiled
+        found = about_data.about_fit(
+            design, self.labels.names, options, choice, procedure.pilot, facts
+        )
         llf = kind.loglike(problem, fit, size)
         fit_term = float(deviances(problem, fit.loss)) if problem.loss.keeps_constants else -2 * llf
         selector = problem.describe() if fit.lam else "none"
         record = kind(
-            labels=ColumnNames.of(design),
+            labels=self.labels,
             encoder=design.encoder,
             response_name=design.response_name,
             formula=design.formula,
@@ -218,18 +228,21 @@ class ModelData(Generic[R]):
     ) -> None:
         if checked:
             self.check_unchanged()
-        problem, kept, names = procedure.choice.problem, record.kept, self.design.names
+        problem, kept, names = procedure.choice.problem, record.kept, self.labels.names
         try:
             errors = (
                 pooled.errors
                 if pooled
-                else covariance(procedure, options.cov_type, clusters, record.size)
+                else covariance(
+                    procedure, options.cov_type, clusters, record.size - problem.loss.n_profiled
+                )
             )
         except SizeError as error:
             cause = str(error).partition(". The limit")[0]
             unknown = np.full((1, len(kept)), math.nan)
             errors = Covariance(unknown, cause[0].lower() + cause[1:], options.cov_type)
         record.cov_root, record.cov_type = errors.root, errors.cov_type
+        record.facts |= record.error_facts(problem.design.sample)
         if errors.overdispersed:
             record.facts["overdispersed"] = True
         if len(frail := np.concatenate([procedure.choice.fit.separated, *errors.repair])):

@@ -60,27 +60,27 @@ class Debiased(Storable, stored_as="debiased"):
         work: tuple[int | None, bool | None],
     ) -> Self:
         """Estimate the effects of `columns`, and raise any warnings. For penreg's own use."""
-        design, p = data.design, len(record.params)
+        design, own_names, p = data.design, record.labels, len(record.params)
         labels = np.arange(p) if options.groups is None else options.groups.copy()
-        for members in design.terms.values():
+        for members in own_names.terms.values():
             if len(members) > 1:
                 labels[np.isin(labels, labels[list(members)])] = labels[members[0]]
         method = DoubleSelection(data.sample(options), options, labels, done)
         effects = method.effects(columns, *work)
         (params, errors), origins = np.full((2, p), np.nan), np.zeros(p, int)
         trouble, terms = np.full(p, "", object), {}
-        term_of = {j: name for name, members in design.terms.items() for j in members}
+        term_of = {j: name for name, members in own_names.terms.items() for j in members}
         for place, effect in enumerate(effects):
             own = effect.columns
             params[own], errors[own] = effect.params, np.linalg.norm(effect.root, axis=0)
             trouble[own], origins[own] = effect.trouble, 0 if method.takes_all else place
             for name in dict.fromkeys(term_of[j] for j in own.tolist()):
-                at = np.isin(own, design.terms[name])
+                at = np.isin(own, own_names.terms[name])
                 terms[name] = wald_statistic(effect.root[:, at], effect.params[at])
         refits = [effect.fitted for effect in (effects[:1] if method.takes_all else effects)]
         firth, tested = any(effect.firth for effect in effects), np.isin(np.arange(p), columns)
         found = remarks.about_debiasing(
-            np.where(tested, trouble, ""), design.names, method.takes_all
+            np.where(tested, trouble, ""), own_names.names, method.takes_all
         )
         flags: dict[str, Any] = {
             "firth": firth,
@@ -102,7 +102,7 @@ class Debiased(Storable, stored_as="debiased"):
         )  # fmt: skip
         left = record.nobs - max(map(len, refits), default=0)
         df = left if record.n_clusters is None else record.n_clusters - 1.0
-        candidates = int(np.count_nonzero(method.usable != design.intercept))
+        candidates = int(own_names.is_slope(method.usable).sum())
         return cls(candidates, made, df if options.use_t else None, refits, origins[columns], terms)
 
     @property
@@ -143,7 +143,10 @@ class Debiased(Storable, stored_as="debiased"):
         """For each column, the names of those that it was adjusted for, without the intercept."""
         labels, refits = self._record.labels, (self._refits[place] for place in self._origins)
         pairs = zip(self._record.kept, refits, strict=True)
-        return {labels.names[j]: labels.slopes(fitted[fitted != j]) for j, fitted in pairs}
+        return {
+            labels.names[j]: labels.slopes(fitted[fitted // labels.width != j // labels.width])
+            for j, fitted in pairs
+        }
 
     def _alpha(self, alpha: float, adjust: Adjust) -> float:
         critical_value(alpha)

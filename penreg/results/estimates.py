@@ -75,13 +75,17 @@ class Estimates:
     @property
     def tvalues(self) -> Vector:
         """The coefficients over their standard errors."""
+        return self._record.labels.vector(self._z)
+
+    @property
+    def _z(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._record.labels.vector(self._record.params / self._record.errors)
+            return self._record.params / self._record.errors
 
     @property
     def pvalues(self) -> Vector:
         """Two-sided p-values. Selection makes them too small."""
-        return two_sided(self.tvalues, self._record.dfs(self._complete_df))
+        return self._record.labels.vector(two_sided(self._z, self._record.dfs(self._complete_df)))
 
     @property
     def cov_type(self) -> str:
@@ -96,7 +100,12 @@ class Estimates:
     @property
     def df_model(self) -> float:
         """The kept columns without the intercept; effective ones under a ridge part."""
-        return self._record.size - self.k_constant
+        record = self._record
+        return (
+            record.size
+            - self.k_constant * record.labels.width
+            - len(record.facts.get("thresholds", ()))
+        )
 
     @property
     def df_resid(self) -> float:
@@ -135,8 +144,8 @@ class Estimates:
         table = {
             "coef": record.params,
             "std_err": record.errors,
-            "z": np.asarray(self.tvalues),
-            "p_value": np.asarray(self.pvalues),
+            "z": self._z,
+            "p_value": np.ravel(self.pvalues),
             "ci_lower": lower,
             "ci_upper": upper,
             "selected": np.isin(np.arange(len(lower)), record.kept),

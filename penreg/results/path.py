@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, Self
+from typing import Any, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,13 @@ from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, run, whole_path
 from penreg.fitting.search import Choice, SolvedGrid
 from penreg.fitting.subsets import SubsetProblem
+from penreg.losses.coupled.classes import ClassLink, ClassLoss
 from penreg.report import plots
 from penreg.report.record import ColumnNames, PathRecord
 from penreg.results.data import NO_DATA, ModelData, R
-from penreg.results.prediction import Scorer, linear
+from penreg.results.prediction import Scorer, linear, linear_by_predictor
 from penreg.solvers.compiled.state import CONVERGED
+from penreg.solvers.layout import by_predictor, columns_of
 from penreg.storage import keys
 from penreg.storage.states import State, Storable
 from penreg.tuning import AIC, BIC, EBIC
@@ -58,7 +60,7 @@ class Path(Storable, Generic[R], stored_as="path"):
                 )
         self._record, self._labels, self._held = (
             record,
-            ColumnNames.of(data.design),
+            data.labels,
             (data, options),
         )
         self._solved, self._choice = (procedure, solved), choice
@@ -108,8 +110,8 @@ class Path(Storable, Generic[R], stored_as="path"):
         table = {
             "lam": fits.lam,
             "shape": fits.shape,
-            "size": fits.size - (problem.design.intercept is not None),
-            "df": df,
+            "size": -((len(problem.design.layout.constants) - fits.size) // problem.loss.width),
+            "df": df + problem.loss.n_profiled,
             "llf": np.array(llf),
             **{rule.column: rule.score(problem, fits.loss, df) for rule in (AIC(), BIC(), EBIC())},
         }
@@ -145,12 +147,27 @@ class Path(Storable, Generic[R], stored_as="path"):
         -------
         DataFrame or ndarray
             A row for each row of the data, and a column for each fit, numbered as in `table`.
+            A response with classes has a column for each fit and class.
         """
         record, rows = self._record, {"offset": offset, "exposure": exposure}
-        link, used = self._scorer.link_for(which), record.coef.any(axis=0)
-        new = self._scorer.encode(data, record.columns[used], rows, lambda: self._data)
-        values = link.inverse(linear(new, record.coef[:, used])).T
-        return values if new.index is None else pd.DataFrame(values, new.index)
+        link, width = self._scorer.link_for(which), self._labels.width
+        used = np.repeat(by_predictor(record.coef, width).any(axis=(0, 1)), width)
+        columns, coef = record.columns[used], record.coef[:, used]
+        new = self._scorer.encode(data, columns_of(columns, width), rows, lambda: self._data)
+        if not self._scorer.classes:
+            values = link.inverse(linear(new, coef)).T
+            return values if new.index is None else pd.DataFrame(values, new.index)
+        if isinstance(link, ClassLink) and link.cumulative:
+            sample = self._data.sample(cast(Any, self._held)[1])
+            fitted = map(sample.predictor(columns), coef)
+            cuts = [cast(ClassLoss, sample.loss).class_link(eta).thresholds for eta in fitted]
+            link = link._replace(thresholds=np.array(cuts))
+        values = link.inverse(linear_by_predictor(new, coef, width)).transpose(2, 0, 1)
+        if new.index is None:
+            return values
+        across = [range(len(self)), self._scorer.classes[-values.shape[2] :]]
+        names = pd.MultiIndex.from_product(across, names=["fit", "class"])
+        return pd.DataFrame(values.reshape(len(values), -1), new.index, names)
 
     def select(self, tune: RuleLike = "auto") -> R:
         """Choose among the fits that the path holds.

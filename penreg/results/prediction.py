@@ -1,6 +1,7 @@
 """Predictions with their uncertainty."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -16,10 +17,12 @@ from penreg.design import Encoder, NewData
 from penreg.fitting.options import FitOptions
 from penreg.inference.wald import critical_value
 from penreg.losses.base import Loss
+from penreg.losses.coupled.classes import ClassLink
 from penreg.losses.links import IDENTITY, Link
 from penreg.matrices.base import chunks
 from penreg.results.data import NO_DATA, ModelData
 from penreg.results.estimates import Estimates
+from penreg.solvers.layout import by_predictor, columns_of
 
 
 class Prediction:
@@ -83,14 +86,20 @@ class Scorer(NamedTuple):
     needs: list[str]
     #: The values of `which`, the default first, and the link of the one that is not "linear".
     scales: tuple[str, ...]
-    link: Link
+    link: Link | ClassLink
+    #: The labels of a response with classes.
+    classes: Sequence[Any] = ()
 
     @classmethod
     def of(cls, data: ModelData[Any]) -> "Scorer":
         """Return the scorer of a model."""
-        return cls(data.design.encoder, data.needs, data.record_class.scales, data.loss.mean_link)
+        encoder, kind = data.design.encoder, data.record_class
+        if kind.reading.kind not in ("classes", "ordered"):
+            return cls(encoder, data.needs, kind.scales, data.loss.mean_link)
+        link = ClassLink(data.loss.mean_link if kind.reading.kind == "ordered" else None)
+        return cls(encoder, data.needs, kind.scales, link, encoder.response_levels or ())
 
-    def link_for(self, which: str | None) -> Link:
+    def link_for(self, which: str | None) -> Any:
         """Return the link of the scale that is asked for."""
         which = self.scales[0] if which is None else choose("which", which, self.scales)
         return IDENTITY if which == "linear" else self.link
@@ -109,10 +118,26 @@ class Scorer(NamedTuple):
         return NewData(own().exog[:, columns], {n: design.rows[n] for n in needs}, index)
 
 
+def by_rows(values: Array, index: pd.Index | None, classes: Sequence[Any]) -> Any:
+    """Label a value for each row, or for each row and class; of too few, the last classes."""
+    if index is None:
+        return values
+    if values.ndim == 1:
+        return pd.Series(values, index)
+    return pd.DataFrame(values, index, classes[-values.shape[1] :])
+
+
 def linear(new: NewData, params: Array) -> Array:
     """Return the linear predictor with any offset, for coefficients or for a row each."""
     eta = (new.exog @ params.T).T + new.rows.get("offset", 0.0)
     return eta + np.log(new.rows["exposure"]) if "exposure" in new.rows else eta
+
+
+def linear_by_predictor(new: NewData, params: Array, width: int) -> Array:
+    """Do the same for a model with so many linear predictors, which get an axis before the rows."""
+    rows = by_predictor(params, width)
+    flat = rows.reshape(math.prod(rows.shape[:-1]), rows.shape[-1])
+    return linear(new, flat).reshape(*rows.shape[:-1], -1)
 
 
 class Predictor(Estimates):
@@ -141,10 +166,11 @@ class Predictor(Estimates):
     def _labelled(self, values: Array) -> Any:
         """Label a value for each row used; for imputations, average each subject's."""
         design = self._call[0].design
-        if design.copies == 1:
-            return pd.Series(values, design.index)
-        means = values.reshape(design.copies, -1).mean(axis=0)
-        return pd.Series(means, design.index[: len(means)].droplevel())
+        index = design.index
+        if design.copies > 1:
+            values = values.reshape(design.copies, -1, *values.shape[1:]).mean(axis=0)
+            index = index[: len(values)].droplevel()
+        return by_rows(values, index, self._scorer.classes)
 
     def _by_row(self, values: Array) -> Vector:
         return self._labelled(values) if self._call[0].design.labelled else values
@@ -155,7 +181,8 @@ class Predictor(Estimates):
 
     def _encode(self, data: Any, rows: dict[str, Any]) -> NewData:
         """Return the kept columns of new rows, or of the rows used."""
-        return self._scorer.encode(data, self._record.kept, rows, lambda: self._call[0])
+        columns = columns_of(self._record.kept, self._record.labels.width)
+        return self._scorer.encode(data, columns, rows, lambda: self._call[0])
 
     def _linear(self, new: NewData) -> Array:
         return linear(new, self._record.params[self._record.kept])
@@ -171,6 +198,9 @@ class Predictor(Estimates):
         if data is not None and exog is not None:
             raise TypeError("exog is another name for data. Pass only one of them.")
         link, new = self._scorer.link_for(which), self._encode(exog if data is None else data, rows)
+        return self._predicted(new, link)
+
+    def _predicted(self, new: NewData, link: Any) -> Prediction:
         return Prediction(
             self._linear(new), new, partial(getattr, self._record, "cov_root"), link, self._df
         )
@@ -193,7 +223,8 @@ class Predictor(Estimates):
             value gets NaN.
         which : str, optional
             ``"mean"`` (the default) or ``"linear"``. For Cox models ``"linear"`` (the
-            default) or ``"hazard_ratio"``, both against a row of zeros.
+            default) or ``"hazard_ratio"``, both against a row of zeros; for matched sets,
+            ``"odds_ratio"``. Of classes, the mean is a column of probabilities for each.
         offset, exposure : str or array_like, optional
             Of the new rows, if the model has them and `data` lacks their columns.
         exog : optional

@@ -1,15 +1,18 @@
-"""The results of generalized linear and robust models: their scales and residuals."""
+"""The results of generalized linear, robust and conditional logistic models."""
 
 from typing import cast
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod import families
 
-from penreg._public import Vector
+from penreg._public import Data, PerRow, Vector
 from penreg._typing import Array
+from penreg.losses.coupled.matched import MatchedLoss
 from penreg.losses.glm import GLMLoss
 from penreg.losses.links import Link
 from penreg.results.kinds.families import Family, to_statsmodels
+from penreg.results.prediction import by_rows
 from penreg.results.results import Results
 
 
@@ -108,3 +111,54 @@ class RLMResults(Results, kind="rlm"):
     @property
     def _plain_residuals(self) -> tuple[str, Vector]:
         return "Scaled residual", self.sresid
+
+
+class MatchedResults(Results, kind="matched"):
+    """A fitted `PenalizedConditionalLogit`. Its predictions compare rows of one set."""
+
+    _link, _is_relative = Link("log"), True
+
+    @property
+    def concordance(self) -> float:
+        """The share of a set's pairs of a case and a control in which the case scores higher."""
+        return self._record.facts["concordance"]
+
+    @property
+    def _chances(self) -> Array:
+        return cast(MatchedLoss, self._loss).chances(self._eta)
+
+    def predict_chance(
+        self, data: Data | None = None, *, groups: PerRow = None, offset: PerRow = None
+    ) -> Vector:
+        """Predict each row's chance of being a case, among the rows of its set.
+
+        Parameters
+        ----------
+        data : frame, dict or array_like, optional
+            New sets, each of which is taken to have one case. By default the sets used, with as
+            many cases as they have.
+        groups, offset : str or array_like, optional
+            Of the new rows, if `data` lacks their columns.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        new = self._encode(data, {"strata": groups, "offset": offset})
+        if data is None:
+            return self._by_row(self._chances)
+        sets = np.where(new.rows["strata"] < 0, np.nan, new.rows["strata"])
+        eta = pd.Series(self._linear(new))
+        odds = np.exp(eta - eta.groupby(sets).transform("max"))
+        totals = odds.fillna(np.inf).groupby(sets).transform("sum").replace(np.inf, np.nan)
+        return by_rows((odds / totals).to_numpy(), new.index, ())
+
+    @property
+    def resid(self) -> Vector:
+        """1 for a case and 0 for a control, less the chance of being a case."""
+        return self._by_row(self._loss.y - self._chances)
+
+    @property
+    def _plain_residuals(self) -> tuple[str, Vector]:
+        own = np.maximum(1 - np.abs(excess := self._loss.y - self._chances), 1e-300)
+        return "Deviance residual", np.sign(excess) * np.sqrt(-2 * np.log(own))

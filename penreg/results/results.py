@@ -27,6 +27,7 @@ from penreg.results.data import ModelData
 from penreg.results.debiased import Debiased
 from penreg.results.path import Path
 from penreg.results.reading.validation import Assessed
+from penreg.solvers.layout import widened
 from penreg.storage import archive, keys, states
 from penreg.storage.archive import File
 from penreg.tuning import CV
@@ -162,7 +163,7 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
         ----------
         firth : bool
             Give Firth's estimates, which are always finite and have less bias in small
-            samples. For binomial, Poisson and Cox models.
+            samples. Not for Gaussian, gamma or robust models.
 
         Returns
         -------
@@ -203,16 +204,15 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
         Debiased
         """
         (data, options), record = self._call, self._record
-        design = data.design
-        candidate = (options.weights < math.inf) & (
-            np.arange(len(design.names)) != design.intercept
-        )
+        design, labels = data.design, record.labels
+        candidate = (options.weights < math.inf) & labels.is_slope(np.arange(len(labels.names)))
         if columns is None:
             asked = np.union1d(record.kept, np.flatnonzero(options.weights == 0))
         elif isinstance(columns, str) and columns == "all":
             asked = np.flatnonzero(candidate)
         else:
             asked = np.unique(np.fromiter(chain(*design.columns_named("columns", columns)), int))
+            asked = widened(asked, labels.width)
             if len(others := asked[~candidate[asked]]):
                 raise ValueError(
                     f"debias() cannot test {record.labels.listing(others)}: neither the intercept "
@@ -378,11 +378,10 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
 
     def __repr__(self) -> str:
         record = self._record
-        total = len(record.params) - (record.labels.intercept is not None)
         lam = "" if math.isnan(record.lam) or not record.lam else f" at lam={record.lam:.4g}"
         return (
             f"<{type(self).__name__}: {record.selector}{lam}, "
-            f"{len(self.selected):,} of {total:,} columns selected>"
+            f"{len(self.selected):,} of {record.n_candidates:,} columns selected>"
         )
 
 

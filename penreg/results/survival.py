@@ -1,87 +1,27 @@
 """The results of a Cox model: hazards, survival curves and residuals."""
 
-from typing import TYPE_CHECKING, Literal, cast
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from penreg._extras import require
-from penreg._limits import check_dense, largest_design
 from penreg._messages import choose
-from penreg._options import read_times
 from penreg._public import ArrayLike, Axes, Data, PerRow, Vector
 from penreg._typing import Array
 from penreg.design import NewData, stored
 from penreg.inference.hazards import TRANSFORMS, relative_errors, trend_tests
 from penreg.inference.wald import critical_value
-from penreg.losses.base import Loss
-from penreg.losses.cox import CoxLoss
-from penreg.losses.links import Link
-from penreg.losses.risk_sets import Baseline
 from penreg.report import plots
-from penreg.results.results import Results
+from penreg.results.hazards import HazardResults, strata_of
 
 if TYPE_CHECKING:
     from lifelines import CoxPHFitter
 
 
-def _check_size(times: int, count: int, what: str, advice: str) -> None:
-    limit = largest_design() / 2  # working a table out takes four arrays of its size
-    if 8 * times * count > limit:
-        raise ValueError(
-            f"A table of {times:,} times by {count:,} {what} is too large: it would take "
-            f"{8 * times * count / 1e9:,.1f} GB of memory, and the limit is {limit / 1e9:,.1f} GB. "
-            f"{advice}"
-        )
-
-
-def _strata_of(new: NewData) -> Array:
-    return new.rows.get("strata", np.zeros(new.exog.shape[0], int))
-
-
-class CoxResults(Results, kind="cox"):
+class CoxResults(HazardResults, kind="cox"):
     """A fitted `PenalizedCoxPH`. Residuals and curves follow R's survival package."""
-
-    _link, _is_relative = Link("log"), True
-
-    @property
-    def _cox(self) -> CoxLoss:
-        return cast(CoxLoss, self._loss)
-
-    @property
-    def concordance(self) -> float:
-        """Harrell's C on the rows used, within strata."""
-        return self._record.facts["concordance"]
-
-    @property
-    def concordance_se(self) -> float:
-        """The standard error of `concordance`, which takes the coefficients as known."""
-        if "concordance_se" in self._record.facts:
-            return self._record.facts["concordance_se"]
-        return self._cox.concordance(self._eta, self._call[1].clusters)[1]
-
-    @property
-    def n_events(self) -> int:
-        """The number of events."""
-        return self._record.facts["n_events"]
-
-    @property
-    def _baseline(self) -> Baseline:
-        return Baseline(*(self._record.facts[f"baseline_{name}"] for name in Baseline._fields[:4]))
-
-    def _risks(self, times: list[float], loss: Loss, eta: Array, strata: Array | None) -> Array:
-        return self._baseline.risks(np.array(times), loss.with_offset(eta), strata)
-
-    @property
-    def baseline_cumulative_hazard(self) -> pd.DataFrame:
-        """The cumulative hazard of a row of zeros: event times down, strata across."""
-        times = np.unique(self._record.facts["baseline_times"])
-        strata = self._record.encoder.strata_labels or ["baseline"]
-        advice = "predict_survival(rows) works out only the strata of those rows."
-        _check_size(len(times), len(strata), "strata", advice)
-        hazard = self._link.inverse(self._baseline.log_hazard(times, np.arange(len(strata))))
-        return pd.DataFrame(hazard, pd.Index(times, name="time"), strata)
 
     def predict_survival(
         self,
@@ -110,29 +50,12 @@ class CoxResults(Results, kind="cox"):
         new, at, hazard = self._hazards(data, times, offset, strata)
         return pd.DataFrame(np.exp(-hazard), pd.Index(at, name="time"), new.index)
 
-    def _hazards(
-        self, data: Data | None, times: ArrayLike | None, offset: PerRow, strata: PerRow
-    ) -> tuple[NewData, Array, Array]:
-        """Return the rows, the times, and the cumulative hazards: times down, rows across."""
-        new = self._encode(data, {"offset": offset, "strata": strata})
-        events = self._record.facts["baseline_times"]
-        at = np.unique(events) if times is None else read_times(times)
-        eta, codes = self._linear(new), _strata_of(new)
-        _check_size(len(at), len(eta), "rows", "Pass fewer rows or times.")
-        wanted, place = np.unique(codes, return_inverse=True)
-        log_hazard = self._baseline.log_hazard(at, wanted)[:, place] + np.where(
-            codes < 0, np.nan, eta
-        )
-        return new, at, self._link.inverse(log_hazard)
-
     def _bands(self, new: NewData, at: Array, hazard: Array, alpha: float) -> dict[str, Array]:
         quantile, columns = critical_value(alpha, self._df), self._kept_columns()
         centre = columns.mean(axis=0)
         baseline = self._cox.baseline(self._eta, (columns - centre).T)
         exog = stored.dense(new.exog) - centre
-        errors = hazard * relative_errors(
-            baseline, self._record.cov_root, exog, _strata_of(new), at
-        )
+        errors = hazard * relative_errors(baseline, self._record.cov_root, exog, strata_of(new), at)
         with np.errstate(all="ignore"):
             survival, margin = np.exp(-hazard), quantile * errors
             ends = np.exp(-hazard - margin), np.exp(np.minimum(margin - hazard, 0.0))
@@ -180,7 +103,7 @@ class CoxResults(Results, kind="cox"):
         Series
         """
         new = self._encode(data, {"offset": offset, "strata": strata})
-        facts, codes = self._record.facts, _strata_of(new)
+        facts, codes = self._record.facts, strata_of(new)
         needed = np.log(2) * self._link.inverse(facts["baseline_reference"] - self._linear(new))
         medians = np.full(len(codes), np.nan)
         for stratum in np.unique(codes[codes >= 0]):
@@ -263,22 +186,8 @@ class CoxResults(Results, kind="cox"):
         unit = -2 * (excess + special.xlogy(loss.y, np.maximum(loss.y - excess, 0.0)))
         return self._by_row(np.sign(excess) * np.sqrt(np.maximum(unit, 0.0)))
 
-    def _kept_columns(self) -> Array:
-        exog, kept = self._call[0].exog, self._record.kept
-        check_dense(exog.shape[0], len(kept), "A dense copy of the selected columns")
-        return stored.dense(exog[:, kept])
-
-    @property
-    def resid_schoenfeld(self) -> pd.DataFrame:
-        """Each event's selected columns less their means in its risk set, in the rows' order."""
-        design, loss = self._call[0].design, self._cox
-        columns = np.ascontiguousarray(self._kept_columns().T)
-        columns -= columns.mean(axis=1, keepdims=True)
-        values = loss.schoenfeld(self._eta, columns).T
-        return pd.DataFrame(values, design.index[loss.y > 0], self.selected)
-
     resid = martingale_residuals = resid_martingale
-    deviance_residuals, schoenfeld_residuals = resid_deviance, resid_schoenfeld
+    deviance_residuals, schoenfeld_residuals = resid_deviance, HazardResults.resid_schoenfeld
 
     def lifelines_frame(self) -> pd.DataFrame:
         """Return the frame that `to_lifelines` fits, which `check_assumptions` asks for.

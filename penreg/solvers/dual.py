@@ -66,7 +66,7 @@ class DualSolver:
         self._specs, self.coef = specs, start.copy()
         self._heads = self._specs["head"].astype(int) if specs["size"].max() > 1 else None
         # The sum of x x' times these weights, which few columns change from step to step.
-        self._weights, self._sum = np.zeros(len(start)), np.zeros((len(loss.y),) * 2)
+        self._weights, self._sum = np.zeros(len(start)), np.zeros((matrix.n,) * 2)
         if not loss.is_smooth:
             loss.data.rows[EXTRA] = 0.0
 

@@ -17,7 +17,7 @@ from penreg.matrices.base import Matrix
 from penreg.penalties import kernels as penalty
 from penreg.penalties.base import Form
 from penreg.solvers import dual
-from penreg.solvers.compiled import direct, driver, state
+from penreg.solvers.compiled import blocks, direct, driver, state
 from penreg.solvers.compiled.quadratic import quadratic
 from penreg.solvers.compiled.state import CONVERGED, PAST, SATURATED, SKIPPED, Lanes, Output
 from penreg.solvers.linear import ridge_path
@@ -80,7 +80,7 @@ class PathRequest(NamedTuple):
 def solve_path(matrix: Matrix, loss: Loss, request: PathRequest) -> SolutionPath:
     """Solve `request` at each of its values of `lam`, in order."""
     output = _follow_ridge(matrix, loss, request) if matrix.p else _follow_nothing(loss, request)
-    if matrix.is_sparse and not loss.has_multipliers and request.form.kind != penalty.POWER:
+    if matrix.prefers_columns and not loss.has_multipliers and request.form.kind != penalty.POWER:
         output = output or _follow_sparse(matrix, loss, request)
     return _collect(output or _follow_by_hessian(matrix, loss, request), loss, request)
 
@@ -120,7 +120,7 @@ def _follow_sparse(matrix: Matrix, loss: Loss, request: PathRequest) -> Output |
     seated, specs = _first_columns(request), request.specs
     # A Hessian pays for one exact solve, and gives a concave path the optima of dense data.
     plain = request.form.kind in (penalty.LINEAR, penalty.TRUNCATED) and len(request.lams) > 1
-    if len(seated) <= _SPARSE_HESSIAN and not (plain and specs["size"].max() == 1):
+    if len(seated) <= _SPARSE_HESSIAN and not (plain and specs["size"].max() == matrix.width):
         room = min(matrix.p, max(2 * len(seated), _SPARSE_HESSIAN))
         if (output := _follow(matrix, loss, request, seated, room)) is not None:
             return output
@@ -239,14 +239,23 @@ def _follow(
     stop_if_cancelled()
     (p, n), form, columns = matrix.shape, request.form, matrix.for_kernel(seated)
     panel = 0 if directly else min(32, room, max(p // 20 * (not matrix.is_sparse), 2_000_000 // n))
-    lanes = _lanes(p, n, _lane_count(matrix, loss, request), room, panel, len(columns.coarse) > 0)
-    model = quadratic(room, len(columns.source.values) if directly else None)
+    lanes = _lanes(
+        p,
+        n,
+        1 if directly else _lane_count(matrix, loss, request),
+        room,
+        panel,
+        len(columns.coarse) > 0,
+    )
+    model = quadratic(room, len(columns.source.values) * (matrix.width == 1) if directly else None)
     run = (runs := np.zeros(1, state.RUN))[0]
     own = {name: getattr(request, name) for name in ("max_steps", "resume", "curvature", "lead_in")}
     for name, value in (form._asdict() | request.limits._asdict() | own).items():
         run[name] = value
     run["stale"] = True
-    run["direct"] = direct.descend.address(direct.TAKES) if directly else 0
+    run["direct"] = (
+        (direct if matrix.width == 1 else blocks).descend.address(direct.TAKES) if directly else 0
+    )
     run["working"] = run["watched"] = run["recorded"] = len(seated)
     lanes.coef[len(lanes.info) - 1, : len(seated)] = request.start[seated]
     if loss.has_multipliers:

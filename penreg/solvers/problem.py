@@ -92,7 +92,7 @@ class PenalizedProblem:
 
     def describe(self) -> str:
         """Return the penalty in words."""
-        return "group " * self.design.layout.is_grouped + self.penalty.label
+        return "group " * self.design.plain.layout.is_grouped + self.penalty.label
 
     def kkt_unit(self, fit: Solution) -> float:
         """Return the unit in which a fit's KKT residual is judged."""
@@ -131,7 +131,7 @@ class PenalizedProblem:
     @property
     def is_wide(self) -> bool:
         """Whether there are as many columns as observations, the intercept aside."""
-        return len(self.usable) - (self.design.intercept is not None) >= self.loss.sample_size
+        return len(self.usable) - len(self.design.layout.constants) >= self.loss.capacity
 
     def unpenalized(
         self, columns: Array, max_steps: int | None = None, tol: float | None = None
@@ -156,7 +156,7 @@ class PenalizedProblem:
         if not math.isfinite(fitter.start_loss):
             raise ValueError(NO_START)
         solved = not len(forced) or abs(fitter.start_score.sum()) < 1e-13 * fitter.reference
-        if solved and self.loss.is_smooth and (forced == self.design.intercept).all():
+        if solved and self.loss.is_smooth and self.design.layout.is_constant(forced).all():
             return Solution(fitter.start, fitter.start_loss, free=forced)
         fit = self.unpenalized(forced)
         if len(fit.aliased):
@@ -166,7 +166,7 @@ class PenalizedProblem:
     @cached_property
     def mle(self) -> Solution | None:
         """The unpenalized fit of all usable columns; None where they outnumber the rows."""
-        return None if len(self.usable) > self.loss.sample_size else self.fitter.mle(self.usable)
+        return None if len(self.usable) > self.loss.capacity else self.fitter.mle(self.usable)
 
     @cached_property
     def null_eta(self) -> Array:
@@ -236,7 +236,7 @@ class PenalizedProblem:
         found = []
         for shape in self.penalty.shapes[: 1 if shared else None]:
             specs = layout.specs(self.box)
-            specs["weight"] = self.weights * np.sqrt(layout.size)
+            specs["weight"] = self.weights * np.sqrt(layout.size / layout.width)
             specs["weight"][self.null.aliased] = math.inf
             self.penalty.fill(specs, units, initial, shape)
             if self.loss.has_units and not shared:  # a knot is lam, in the units of a coefficient
@@ -309,18 +309,21 @@ class PenalizedProblem:
     def saturation(self, default_grid: bool) -> PathLimits:
         """Return where a path ends. On a user's grid, only where estimates cease to be finite."""
         loss, concave = self.loss, not self.penalty.convex
-        rank, size = math.ceil(loss.sample_size) - loss.shift_invariant, math.inf
+        rank, size = math.ceil(loss.capacity) - loss.shift_invariant, math.inf
         if default_grid and not self.has_ridge and len(self.usable) > rank:
             size = rank - 1
         if (
             loss.saturates
             and concave
             and not self.has_ridge
-            and self.n_penalized > loss.effective_nobs
+            and self.n_penalized > loss.effective_nobs * loss.width
         ):
             # With columns to spare, an unshrunk fit past this size runs away to separation.
-            size = min(size, len(self.forced) + max(loss.effective_nobs / 2, 10))
-        ends, size = default_grid or concave, min(size, 1.1 * self.most + 3)  # sizes can fall again
+            size = min(size, len(self.forced) + loss.width * max(loss.effective_nobs / 2, 10))
+        ends, size = (
+            default_grid or concave,
+            min(size, 1.1 * self.most + 3 * loss.width),
+        )  # sizes can fall again
         return PathLimits(size, loss.saturation(self.null.loss, 1e-3) if ends else -math.inf)
 
     def path(self, grid: Array, limits: PathLimits) -> SolutionPath:

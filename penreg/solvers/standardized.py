@@ -15,7 +15,7 @@ from penreg._typing import Array, Exog
 from penreg.losses.base import Loss
 from penreg.matrices.base import COPIED, Block, chunks, weighted_gram
 from penreg.matrices.choice import standardize
-from penreg.solvers.layout import ParameterLayout
+from penreg.solvers.layout import ParameterLayout, by_predictor, columns_of
 from penreg.solvers.linear import independent, is_well_conditioned, triangle
 
 # A standardized column whose own part is shorter than this is a combination of the others.
@@ -58,7 +58,15 @@ class Sample:
     def predictor(self, columns: Array, rows: Array | None = None) -> Callable[[Array], Array]:
         """Return a function from rows of coefficients of `columns` to predictions for `rows`."""
         rows = np.arange(len(self.loss.y)) if rows is None else rows
-        rows = rows if self.rows is None else self.rows[rows]
+        rows, width = rows if self.rows is None else self.rows[rows], self.loss.width
+        each = self._products(columns_of(columns, width), rows)
+        if width == 1:
+            return each
+        return lambda params: each(
+            np.concatenate(by_predictor(np.atleast_2d(params), width))
+        ).reshape(*params.shape[:-1], -1)
+
+    def _products(self, columns: Array, rows: Array) -> Callable[[Array], Array]:
         if sparse.issparse(self.exog):
             stored = self.exog[:, columns].tocsr()[rows]
             return lambda params: (stored @ params.T).T
@@ -69,7 +77,8 @@ class Sample:
         return lambda params: np.hstack([params @ self.exog[np.ix_(p, columns)].T for p in parts])
 
     def narrowed(self, columns: Array) -> Self:
-        """Return a copy of some columns, which are in rising order."""
+        """Return a copy of the columns behind some parameters, which are in rising order."""
+        columns = columns_of(columns, self.loss.width)
         inside = self.intercept is not None and self.intercept in columns
         intercept = int(columns.searchsorted(self.intercept or 0)) if inside else None
         return replace(self, exog=self.exog[:, columns], intercept=intercept, terms=(), margins=())
@@ -235,6 +244,11 @@ class StandardizedDesign:
         if standardize:
             return np.ones(self.p)
         return np.where(self.layout.size > 1, 1.0, 1.0 / np.abs(self.scales))
+
+    @property
+    def plain(self) -> "StandardizedDesign":
+        """The design with one parameter for each of the data's columns."""
+        return self
 
     def in_own_order(self, values: Array) -> Array:
         """Reorder values that follow the sample's rows."""

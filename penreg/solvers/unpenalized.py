@@ -17,7 +17,7 @@ from penreg.matrices.dense import DenseMatrix
 from penreg.matrices.sparse import SparseMatrix
 from penreg.penalties.base import Form
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
-from penreg.solvers.layout import ParameterLayout
+from penreg.solvers.layout import ParameterLayout, widened
 from penreg.solvers.linear import nearest
 from penreg.solvers.path import MAX_STEPS, PathRequest, solve_path
 from penreg.solvers.solutions import Solution, SolutionPath
@@ -67,7 +67,7 @@ def _descend_by_sample(data: Block, loss: Loss, start: Array, tol: float) -> Sol
     The gradient is that of all rows, so a fit that is returned is as good as any.
     """
     k, n = data.shape
-    if (stride := n // (_SAMPLE_ROWS * k)) < 8:
+    if (stride := n // (_SAMPLE_ROWS * k)) < 8 or loss.width > 1:
         return None
     part, sample = np.ascontiguousarray(data[:, ::stride]), loss.take(np.arange(0, n, stride))
     if sample.defect():
@@ -95,16 +95,17 @@ class UnpenalizedFitter:
         self.raw = Surface(design.matrix, loss)
         self._mles: dict[bytes, Solution] = {}
         self.start = np.zeros(design.p)
-        level = 0.0 if design.intercept is None else loss.start()
-        if design.intercept is not None:
-            self.start[design.intercept] = level
-        self.start_eta = np.full(design.n, level)
+        constants = design.layout.constants
+        level = np.atleast_1d(loss.start()) if len(constants) else np.zeros(loss.width)
+        self.start[constants] = np.linalg.solve(loss.contrasts.T, level)[: len(constants)]
+        self.start_eta = np.repeat(level, len(loss.y))
         self.start_loss, self.start_score = loss.evaluate(self.start_eta)
         #: The natural size of a gradient.
         self.reference = self._size_of(self.start_score)
 
     def _size_of(self, score: Array) -> float:
-        return math.sqrt(self.loss.total * (score @ (score / self.loss.weights))) or 1.0
+        score = score.reshape(self.loss.width, -1)
+        return math.sqrt(self.loss.total * np.vdot(score, score / self.loss.weights)) or 1.0
 
     @cached_property
     def surface(self) -> Surface:
@@ -160,8 +161,7 @@ class UnpenalizedFitter:
         tol: float | None = None,
     ) -> Solution:
         """Fit `columns` without a penalty, leaving out those that earlier ones span."""
-        intercept = self.design.intercept
-        columns = columns[np.argsort(columns != intercept, kind="stable")]
+        columns = columns[np.argsort(~self.design.layout.is_constant(columns), kind="stable")]
         basis, coef = self.design.basis(columns), np.zeros(self.design.p)
         kept, data = basis.columns, basis.data
         if not len(kept):
@@ -184,7 +184,7 @@ class UnpenalizedFitter:
     ) -> Solution:
         """Fit `columns` without a penalty, within bounds."""
         design, loose = self.design, columns[np.isinf(box[:, columns]).all(axis=0)]
-        loose = loose[np.argsort(loose != design.intercept, kind="stable")]
+        loose = loose[np.argsort(~design.layout.is_constant(loose), kind="stable")]
         aliased = np.setdiff1d(loose, design.basis(loose).columns) if len(loose) else loose
         specs, used = ParameterLayout(design.p).specs(box), np.setdiff1d(columns, aliased)
         specs["weight"], start = math.inf, np.zeros(design.p)
@@ -231,11 +231,13 @@ class UnpenalizedFitter:
         Along such a direction the curvature vanishes, and Newton's step stays
         long although the gradient is tiny.
         """
-        level = self.loss.separation_level
-        if not level or not (free != self.design.intercept).any():
+        level, layout = self.loss.separation_level, self.design.layout
+        if not level or layout.is_constant(free).all():
             return free[:0]
         eta = self.predict(fit.coef)
-        if self.design.is_vast(free):  # each column by itself, as where a rare level has no events
+        if (
+            self.design.is_vast(free) and layout.width == 1
+        ):  # each column by itself, as where a rare level has no events
             part = cast(SparseMatrix, self.design.matrix.part(free))
             score, curvature = self.loss.evaluate(eta)[1], self.loss.curvature(eta)
             pull, held, usual = part.sums_at_entries(score, curvature, self.loss.weights)
@@ -243,13 +245,13 @@ class UnpenalizedFitter:
             return free[faded | (np.abs(pull) > 0.5 * held)]
         basis = self.design.basis(free)
         free, data = basis.columns, basis.data
-        if not (free != self.design.intercept).any():
+        if layout.is_constant(free).all():
             return free[:0]
         if self.loss.shift_invariant:
             level *= self.loss.effective_nobs / self.loss.sample_size
         information = self.loss.information(eta, data)
         if not np.isfinite(information).all():  # the estimates have left the range of doubles
-            return np.sort(free[free != self.design.intercept])
+            return np.sort(layout.slopes(free))
         gram = self.design.gram_of(free) if basis.back is None else self.loss.gram(data)
         curvatures, directions = linalg.eigh(information, gram)
         flat = curvatures < level
@@ -262,8 +264,8 @@ class UnpenalizedFitter:
         if not flat.any():
             return free[:0]
         share = np.linalg.norm(basis.to_columns(directions[:, flat].T), axis=0)
-        share *= free != self.design.intercept
-        return np.sort(free[share > 0.01 * share.max()])
+        share *= ~layout.is_constant(free)
+        return widened(np.unique(free[share > 0.01 * share.max()] // layout.width), layout.width)
 
 
 NO_START = (

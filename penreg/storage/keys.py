@@ -30,7 +30,7 @@ _DESIGN = (
 )
 _ENCODER = (
     "names", "named", "constant", "sources", "arguments", "vectors", "strata_labels",
-    "column_types", "response_levels",
+    "column_types", "response_levels", "causes",
 )
 _BLOCK = ("start", "keys", "widths", "codings")
 _EXPRESSION = (
@@ -95,6 +95,7 @@ def pack_labels(labels: ColumnNames) -> State:
         "names": labels.names,
         "intercept": labels.intercept,
         "labelled": labels.labelled,
+        "classes": list(labels.classes),
         "term_names": list(labels.terms),
         "term_sizes": [len(columns) for columns in terms],
         "term_columns": [column for columns in terms for column in columns],
@@ -106,7 +107,9 @@ def unpack_labels(state: State) -> ColumnNames:
     columns = iter(state["term_columns"])
     sizes = zip(state["term_names"], state["term_sizes"], strict=True)
     terms = {name: [next(columns) for _ in range(size)] for name, size in sizes}
-    return ColumnNames(state["names"], terms, state["intercept"], state["labelled"])
+    return ColumnNames(
+        state["names"], terms, state["intercept"], state["labelled"], state["classes"]
+    )
 
 
 def _pack_encoder(encoder: Encoder) -> State:
@@ -153,7 +156,7 @@ def unpack_design(state: State) -> Design:
     """Undo `pack_design`."""
     index = None if state["index"] is None else indexes.unpack(state["index"])
     return Design(
-        **unpack_labels(state["labels"])._asdict(),
+        **take(unpack_labels(state["labels"]), ("names", "terms", "intercept", "labelled")),
         **give(state, _DESIGN),
         exog=stored.unpack(state["exog"]),
         encoder=Encoder.from_state(state["encoder"]),

@@ -21,11 +21,12 @@ _SINCE_FORMAT_2: dict[str, dict[str, Any]] = {
     "results": {"use_t": False},
     "call": {"use_t": False, "firth": False, "hierarchy": False}
     | dict.fromkeys(["crossed", "bounds", "max_size"]),
-    "encoder": {"column_types": {}, "response_levels": None},
+    "encoder": {"column_types": {}, "response_levels": None, "causes": None},
+    "labels": {"classes": []},
     "model": {"gaps": {}, "variables": {}, "copies": 1},
     "fits": {"bounds": None},
 }
-_PARTS = ("record", "model", "path", "fits", "call", "encoder")
+_PARTS = ("record", "model", "path", "fits", "call", "encoder", "labels")
 
 _PLAIN = {str, int, float, bool, bytes, type(None)}
 

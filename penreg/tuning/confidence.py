@@ -21,7 +21,7 @@ class Region:
     def __init__(self, problem: PenalizedProblem, kind: str) -> None:
         mle, loss = problem.mle, problem.loss
         rank = 0 if mle is None else len(problem.usable) - len(mle.aliased)
-        if mle is None or rank >= loss.sample_size:
+        if mle is None or rank >= loss.capacity:
             raise ValueError(
                 "A confidence region needs more rows than columns. "
                 'Screen the columns first with screen=True, or use tune="auto".'
@@ -33,7 +33,7 @@ class Region:
             self.dispersion = loss.dispersion(eta, rank)
         if loss.has_f_test and not problem.known_scale:
             self.dispersion, self.residual_df = loss.dispersion(eta, rank), loss.nobs - rank
-            self.df = max(rank - (problem.design.intercept is not None), 1)
+            self.df = max(rank - len(problem.design.layout.constants), 1)
         elif kind == "f":
             raise ValueError('kind="f" is for a Gaussian model of unknown scale. Use kind="lr".')
         self.information = None
@@ -71,7 +71,7 @@ def implied_level(problem: PenalizedProblem, fit: Solution, rule: Rule | None) -
     """Return the level whose region has `fit` on its boundary; NaN where there is no region."""
     if (
         problem.screened_from
-        or len(problem.usable) >= problem.loss.sample_size
+        or len(problem.usable) >= problem.loss.capacity
         or not len(problem.usable)
     ):
         return math.nan

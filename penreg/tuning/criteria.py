@@ -80,18 +80,23 @@ class Criterion(Rule):
         """Return the score of fits with these mean losses and sizes; it rises with both."""
         each, penalized = self.costs(problem)
         chosen = np.maximum(size - len(problem.forced), 0)
-        return deviances(problem, losses) + each * size + penalized * chosen
+        return (
+            deviances(problem, losses)
+            + each * (size + problem.loss.n_profiled)
+            + penalized * chosen
+        )
 
     def max_size(self, problem: PenalizedProblem) -> float:
         """Return the guard against saturation, where D falls without bound."""
-        n, p = problem.loss.sample_size, problem.n_candidates + len(problem.forced)
+        n, width = problem.loss.sample_size, problem.loss.width
+        p = (problem.n_candidates + len(problem.forced)) // width
         guard, events = math.inf, problem.loss.effective_nobs
-        if p - (problem.design.intercept is not None) >= n:
+        if p - (problem.design.plain.intercept is not None) >= n:
             guard = n // math.log(max(n, 3))
         unbounded = self.logarithmic or problem.deviance.logarithmic or problem.loss.saturates
         if p > 0.8 * events and unbounded and (guard == math.inf or events < n):
             guard = min(guard, events // 2)
-        return max(guard, len(problem.forced) + 1)
+        return max(guard * width, len(problem.forced) + width)
 
     def limits(self, problem: PenalizedProblem, limits: PathLimits) -> PathLimits:
         """End past the guard, or where even the unpenalized loss could not pay for the size."""
@@ -195,7 +200,7 @@ class EBIC(Criterion):
     def _gamma(self, problem: PenalizedProblem) -> float:
         if not isinstance(self.gamma, str):
             return self.gamma
-        log_p = math.log(max(problem.n_candidates, 1))
+        log_p = _log_candidates(problem)
         return min(max(2 - math.log(problem.loss.sample_size) / log_p, 0.0), 1.0) if log_p else 0.0
 
     def adapt(self, problem: PenalizedProblem) -> Rule:
@@ -209,8 +214,12 @@ class EBIC(Criterion):
 
     def costs(self, problem: PenalizedProblem) -> tuple[float, float]:
         """Return BIC's cost, and the cost of choosing among the candidates."""
-        search = 2 * self._gamma(problem) * math.log(max(problem.n_candidates, 1))
+        search = 2 * self._gamma(problem) * _log_candidates(problem) / problem.loss.width
         return math.log(problem.loss.effective_nobs), search
+
+
+def _log_candidates(problem: PenalizedProblem) -> float:
+    return math.log(max(problem.n_candidates // problem.loss.width, 1))
 
 
 Rule.registry["auto"] = lambda: EBIC("auto")
@@ -232,7 +241,11 @@ class Cp(Criterion):
         """Return Cp."""
         assert problem.pilot is not None
         loss, dispersion = problem.loss, problem.scale or problem.pilot.dispersion
-        return 2 * loss.total * (losses + loss.floor) / dispersion + 2 * size - loss.sample_size
+        return (
+            2 * loss.total * (losses + loss.floor) / dispersion
+            + 2 * (size + loss.n_profiled)
+            - loss.capacity
+        )
 
 
 @dataclass(frozen=True)
@@ -257,7 +270,7 @@ class GCV(Criterion):
 
     def score(self, problem: PenalizedProblem, losses: Array, size: Array) -> Array:
         """Return GCV for fits of these effective sizes."""
-        left = 1 - size / problem.loss.sample_size
+        left = 1 - (size + problem.loss.n_profiled) / problem.loss.capacity
         losses = np.maximum(losses, exact_loss(problem)) + problem.loss.floor
         if (
             problem.loss.shift_invariant

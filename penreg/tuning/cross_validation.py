@@ -169,17 +169,13 @@ def _random_labels(sample: Sample, count: int, rng: np.random.Generator) -> Arra
     _check_enough(units, "rows" if sample.clusters is None else "clusters", count)
     order = rng.permutation(units)
     if classes is not None:
-        sizes = sample.loss.shares / sample.loss.weights * _frequencies(sample)
+        sizes = sample.loss.shares / sample.loss.weights * sample.loss.frequencies
         total = np.maximum(np.bincount(unit, sizes), 1e-300)
         share = np.round(np.bincount(unit, classes * sizes) / total, 9)
         order = order[np.argsort(share[order], kind="stable")]
     labels = np.empty(units, int)
     labels[order] = np.arange(units) % count
     return labels[unit]
-
-
-def _frequencies(sample: Sample) -> Array | float:
-    return 1.0 if sample.loss.counts is None else sample.loss.counts
 
 
 def _from_counts(sample: Sample, count: int, rng: np.random.Generator) -> list[Fold]:

@@ -36,7 +36,7 @@ class Screen:
     def survivors(self, problem: PenalizedProblem) -> Array:
         """Mark the columns that pass."""
         n, layout = problem.loss.sample_size, problem.design.layout
-        keep = self.keep or max(int(n / math.log(max(n, 3))), 1)
+        keep = layout.width * (self.keep or max(int(n / math.log(max(n, 3))), 1))
         if keep >= problem.n_penalized:
             return problem.weights < math.inf
         heads = np.flatnonzero((problem.weights > 0) & (problem.weights < math.inf))

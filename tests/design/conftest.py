@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from penreg import datasets
-from penreg.design import caller_namespace, from_formula
+from penreg.design import Reading, caller_namespace, from_formula
 
 
 @pytest.fixture
@@ -16,7 +16,11 @@ def build():
             data,
             subset=subset,
             rows=rows,
-            survival=formula.startswith("Surv") if survival is None else survival,
+            reading=Reading(
+                "survival"
+                if survival or (survival is None and formula.startswith("Surv"))
+                else "numbers"
+            ),
             missing=missing,
             namespace=caller_namespace(1),
         )

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from penreg.design import from_arrays, stored
+from penreg.design import Reading, from_arrays, stored
 
 
 @pytest.fixture
@@ -39,7 +39,7 @@ def test_names_and_intercept(y, x):
     assert (design.names, design.intercept) == (["x1", "x2", "const", "x3"], 2)
     assert dict(design.terms) == {"x1": [0], "x2": [1], "const": [2], "x3": [3]}
     assert (design.labelled, design.response_name, design.formula) == (False, "y", None)
-    cox = from_arrays(y, x, rows={}, survival=True)
+    cox = from_arrays(y, x, rows={}, reading=Reading("survival"))
     assert (cox.names, cox.intercept) == (["x1", "x2", "x3", "x4"], None)
 
 

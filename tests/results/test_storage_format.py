@@ -92,7 +92,7 @@ def test_a_file_is_json_and_arrays(tmp_path):
     assert params.tolist() == penreg.load(tmp_path / "fit").params.tolist()
 
 
-LABELS = "names intercept labelled term_names term_sizes term_columns"
+LABELS = "names intercept labelled classes term_names term_sizes term_columns"
 EXPRESSION = "code columns bare stateful opaque mixes_rows recipes learnt python"
 LAYOUT = {
     "": "format type record penalty tune use_t implied_level path call model",
@@ -101,7 +101,7 @@ LAYOUT = {
         tuned_by score converged kkt facts notes""",
     "record/labels": LABELS,
     "record/encoder": """names named constant sources arguments vectors strata_labels blocks factors
-        per_row column_types response_levels""",
+        per_row column_types response_levels causes""",
     "record/encoder/blocks/0": "start keys widths codings",
     "record/encoder/factors/center(age)": "expression levels width",
     "record/encoder/factors/center(age)/expression": EXPRESSION,
@@ -158,7 +158,7 @@ def test_the_keys_of_a_state(model):
     ("kind", "stored", "others"),
     [
         (FitRecord, stored_keys._RECORD, "labels encoder"),
-        (ColumnNames, (), "names terms intercept labelled"),
+        (ColumnNames, (), "names terms intercept labelled classes"),
         (
             Design,
             stored_keys._DESIGN,

@@ -25,7 +25,7 @@ def check_sides(spec: Specification, response: Array, rows: dict[str, Array]) ->
     right = [e for e in right if e.bare or not _LAG.search(e.code)]
     read = {column for expression in right for column in expression.columns}
     starts = {column for e in spec.per_row.get("entry", []) for column in e.columns}
-    for part in (*spec.response, *spec.per_row.get("status", [])):
+    for part in (*spec.response, *spec.per_row.get("status", spec.per_row.get("event", []))):
         own = set(part.columns) - starts
         if not own or not own <= read:
             continue

@@ -9,6 +9,7 @@ import pandas as pd
 from penreg._messages import listing
 from penreg.design.formula import parser
 from penreg.design.formula.expressions import Expression, bind
+from penreg.design.response import Reading
 from penreg.design.tables.columns import is_missing
 from penreg.design.tables.table import Table
 from penreg.exceptions import DataWarning, warn
@@ -44,9 +45,9 @@ class Specification:
         table: Table,
         namespace: Mapping[str, Any],
         arguments: Mapping[str, Any],
-        survival: bool,
+        reading: Reading,
     ) -> None:
-        self._table, self._namespace, self._survival = table, namespace, survival
+        self._table, self._namespace, self._reading = table, namespace, reading
         self._arguments = arguments
         self._specials: set[str] = set()
         self.per_row: dict[str, list[Expression]] = {}
@@ -63,7 +64,7 @@ class Specification:
         self._dot = self._unused_columns() if "." in right else []
         reader = parser.Parser(right, self._keys)
         found = reader.parse()
-        self.intercept = survival or found.intercept is not False
+        self.intercept = not reading.has_intercept or found.intercept is not False
         self.terms = self._without_specials(list(found.found.values()), reader.removed)
         self.keys = list(dict.fromkeys([key for term in self.terms for key in term]))
         self.swept = set(self._dot).intersection(self.keys).difference(self.expressions)
@@ -79,8 +80,8 @@ class Specification:
             return [self._read_surv(call[1], call[2])]
         if call:
             parts = call[1] + list(call[2].values())
-        if not 1 <= len(parts) <= (1 if self._survival else 2):
-            other = "Surv(time, event)" if self._survival else "successes + failures"
+        if not 1 <= len(parts) <= (1 if self._reading.is_survival else 2):
+            other = "Surv(time, event)" if self._reading.is_survival else "successes + failures"
             raise ValueError(
                 f"The response has {len(parts)} parts: {listing(parts)}. Give one column or "
                 f"{other}, and put a sum in I()."
@@ -88,14 +89,20 @@ class Specification:
         return [self._bind(part) for part in parts]
 
     def _read_surv(self, positional: list[str], named: dict[str, str]) -> Expression:
-        if not self._survival:
+        if not self._reading.is_survival:
             raise ValueError("A Surv() response needs a Cox model: use PenalizedCoxPH.")
         slots = [slot for slot in ("time", "time2", "event") if slot not in named]
         given = dict(zip(slots, positional, strict=False)) | named
         codes = [given[slot] for slot in ("time", "time2", "event") if slot in given]
         if "time" not in given or len(codes) != len(positional) + len(named):
             raise ValueError("Write Surv(time, event) or Surv(start, stop, event).")
-        roles = ("entry", "time", "status") if len(codes) == 3 else ("time", "status")
+        if self._reading.causes and len(codes) == 3:
+            raise ValueError(
+                "Fine and Gray's model takes subjects who are followed from time 0. Write "
+                "Surv(time, status), or model the cause's hazard with PenalizedCoxPH."
+            )
+        status = "event" if self._reading.causes else "status"
+        roles = ("entry", "time", status) if len(codes) == 3 else ("time", status)
         parts = {role: self._bind(code) for role, code in zip(roles, codes, strict=False)}
         time = parts.pop("time")
         for role, expression in parts.items():
@@ -109,8 +116,11 @@ class Specification:
         if call is None or parser.normalize(token) in self._specials:
             return
         name, codes, named = call
-        if name == "strata" and not self._survival:
-            raise ValueError(f"{token} needs a Cox model. Here, add the column as a factor, C().")
+        if name == "strata" and self._reading.kind not in ("survival", "matched"):
+            raise ValueError(
+                f"{token} needs a Cox model, or for matched sets PenalizedConditionalLogit. Here, "
+                "add the column as a factor, C()."
+            )
         if named or not codes or (len(codes) > 1 and name == "offset"):
             count = "one column" if name == "offset" else "columns"
             raise ValueError(f"Cannot read {token}: {name}() takes {count} and no options.")

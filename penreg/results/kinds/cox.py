@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from penreg._typing import Array
-from penreg.design import Design, stored
+from penreg.design import Design, Reading, stored
 from penreg.losses.base import Loss
-from penreg.losses.cox import CoxLoss
+from penreg.losses.coupled.cox import CoxLoss
+from penreg.losses.coupled.fine_gray import FineGrayLoss
 from penreg.report.markup import statistic
 from penreg.report.record import Facts, FitRecord, Pairs
 from penreg.solvers.problem import PenalizedProblem
@@ -20,7 +21,8 @@ class CoxRecord(FitRecord):
     """A Cox fit."""
 
     kind, title, llf_name, prefers_ratios = "cox", "Cox model", "Partial log-likelihood", True
-    ratio_name, is_survival, scales = "hazard ratio", True, ("linear", "hazard_ratio")
+    ratio_name, scales = "hazard ratio", ("linear", "hazard_ratio")
+    reading, effect_scale = Reading("survival"), "log hazard"
 
     @classmethod
     def loss_of(cls, design: Design, settings: Facts) -> tuple[Design, Loss]:
@@ -38,7 +40,7 @@ class CoxRecord(FitRecord):
             counts if continued is None else counts * (1 - continued)
         )
         loss = CoxLoss(
-            y=rows["status"],
+            y=1.0 * (rows["status"] == 1),
             weights=counts if sampling is None else counts * sampling,
             counts=rows.get("freq_weights"),
             sampling=sampling,
@@ -117,6 +119,47 @@ class CoxRecord(FitRecord):
             else []
         )
         return [("Ties", facts["ties"].capitalize())], quality, said
+
+
+class FineGrayRecord(CoxRecord):
+    """A fit of one cause's cumulative incidence."""
+
+    kind, title, llf_name = "fine_gray", "Fine-Gray model", "Pseudo log-likelihood"
+    ratio_name, effect_scale = "subhazard ratio", "log subhazard"
+
+    @classmethod
+    def loss_of(cls, design: Design, settings: Facts) -> tuple[Design, Loss]:
+        """Check the response; return the rows that count, and their loss."""
+        design, cox = super().loss_of(design, settings)
+        return design, FineGrayLoss(
+            **cox.__getstate__(), competing=1.0 * (design.rows["status"] == 2)
+        )
+
+    @classmethod
+    def facts_of(
+        cls, problem: PenalizedProblem, fit: Solution, design: Design, settings: Facts
+    ) -> Facts:
+        """Add the number of competing events."""
+        loss = cast(FineGrayLoss, problem.loss)
+        facts = super().facts_of(problem, fit, design, settings)
+        return facts | {"n_competing": round(float(loss.frequencies @ loss.competing))}
+
+    @classmethod
+    def notes_on(cls, design: Design, clustered: bool) -> list[str]:
+        """Note a lack of censoring."""
+        said = "No row is censored. If some status means censoring, name it in censored=."
+        return [said] * bool(design.rows["status"].all())
+
+    @property
+    def model_name(self) -> str:
+        """The likelihood, with its cause."""
+        return f"Fine-Gray, cause {(self.encoder.causes or '?')[0]}"
+
+    def describe(self) -> tuple[Pairs, Pairs, list[str]]:
+        """Say also what each status means."""
+        cause, censored = self.encoder.causes or (1, 0)
+        said = f"The event is status {cause!r}, {censored!r} is censored, and the others compete."
+        return *super().describe()[:2], [said]
 
 
 def _continued(design: Design, time: Array, entry: Array, counts: Array) -> Array | None:

@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from penreg._messages import listing
 from penreg._typing import Array, Exog
 from penreg.design import stored
 from penreg.design.variables import Level, Values, Variables
 from penreg.inference.wald import critical_value, two_sided
-from penreg.losses.links import Link
 from penreg.report import summary
 from penreg.report.diagnostics import Line, Panel
 from penreg.report.record import FitRecord
 from penreg.report.tables import Summary
+from penreg.results.reading.outcomes import Outcomes
 
 _STEP = 1e-5  # of a variable's spread, for its derivative
 _MOST_LEVELS, _MOST_LINES, _POINTS = 100, 8, 100
@@ -108,9 +109,9 @@ def _centre(values: Exog, shares: Array, at: str) -> Array:
 class _Margins:
     """Effects averaged over the rows, or at their centre."""
 
-    def __init__(self, record: FitRecord, link: Link, rows: Surroundings, at: str) -> None:
-        self.variables, self._link, self._at = rows.variables, link, at
-        self._params, self._weights = record.params[record.kept], rows.shares
+    def __init__(self, outcomes: Outcomes, rows: Surroundings, at: str) -> None:
+        self.variables, self._outcomes, self._at = rows.variables, outcomes, at
+        self._weights = rows.shares
         self._centred: dict[str, Values] = {}
         self._exog, offset, self._shares = rows.exog, rows.offset, rows.shares
         if at != "overall":
@@ -125,7 +126,7 @@ class _Margins:
                 self.variables.encode(self._centred, slice(None), len(offset))
             )
             offset, self._shares = self._reduced(offset), np.ones(1)
-        self._eta = self._exog @ self._params + offset
+        self._offset = offset
 
     def _reduced(self, values: Exog) -> Exog:
         return values if self._at == "overall" else _centre(values, self._weights, self._at)
@@ -140,30 +141,30 @@ class _Margins:
             frame | {name: values}, self.variables.places[name], len(values)
         )
 
-    def mean_at(self, name: str, values: Values) -> Array:
-        """Return the mean prediction if all rows had these values, and then its gradient."""
+    def _placed(self, name: str, columns: Exog) -> Exog:
+        """Put the columns that depend on a variable among zeros for the other kept ones."""
         places = self.variables.places[name]
-        change = self._reduced(self._columns(name, values)) - self._exog[:, places]
-        eta = self._eta + change @ self._params[places]
-        slopes = self._shares * self._link.slope(eta)
-        gradient = slopes @ self._exog
-        gradient[places] += slopes @ change
-        return np.append(self._shares @ self._link.inverse(eta), gradient)
+        return columns @ sparse.eye_array(self._exog.shape[1], format="csr")[places]
+
+    def mean_at(self, name: str, values: Values) -> Array:
+        """Return the outcomes' `average` if all rows had these values."""
+        change = (
+            self._reduced(self._columns(name, values)) - self._exog[:, self.variables.places[name]]
+        )
+        exog = self._exog + self._placed(name, change)
+        return self._outcomes.average(exog, self._offset, self._shares)
 
     def derivative(self, name: str, step: float) -> Array:
-        """Return the mean derivative in a variable, and then its gradient."""
-        places, seen = self.variables.places[name], self.variables.values(name)
+        """Return the `average` of their derivative in a variable."""
+        seen = self.variables.values(name)
         values, step = self._values(name), step * np.nanstd(seen)
         low, high = (np.clip(values + s, np.nanmin(seen), np.nanmax(seen)) for s in (-step, step))
         change = self._columns(name, high) - self._columns(name, low)
-        rates = self._reduced(change * np.nan_to_num(1 / (high - low))[:, None])
-        slopes, rate = self._shares * self._link.slope(self._eta), rates @ self._params[places]
-        gradient = (slopes * self._link.bend(self._eta) * rate) @ self._exog
-        gradient[places] += slopes @ rates
-        return np.append(slopes @ rate, gradient)
+        rates = self._placed(name, self._reduced(change * np.nan_to_num(1 / (high - low))[:, None]))
+        return self._outcomes.average(self._exog, self._offset, self._shares, rates)
 
     def effects(self, name: str, dummy: bool) -> Iterator[tuple[str, Array | None]]:
-        """Yield a variable's effects with their gradients; None where it has no derivative."""
+        """Yield a variable's effects with their deviations; None where it has no derivative."""
         values, levels = self.variables.values(name), self.variables.levels(name)
         if levels is None and dummy and set(np.unique(values)) == {0, 1}:
             levels = [Level("", name, int(row)) for row in (values.argmin(), values.argmax())]
@@ -181,22 +182,28 @@ class _Margins:
 
 
 def marginal_effects(
-    record: FitRecord, link: Link, rows: Surroundings, df: float | None, at: str, dummy: bool
+    record: FitRecord,
+    outcomes: Outcomes,
+    rows: Surroundings,
+    df: float | None,
+    at: str,
+    dummy: bool,
 ) -> MarginalEffects:
     """Work out the effects of all variables that the fit has kept."""
-    margins = _Margins(record, link, rows, at)
+    margins = _Margins(outcomes, rows, at)
     found = dict(pair for name in rows.variables.places for pair in margins.effects(name, dummy))
-    unknown = np.full(len(record.kept) + 1, math.nan)
-    table = np.reshape([unknown if v is None else v for v in found.values()], (-1, len(unknown)))
-    errors = np.linalg.norm(record.cov_root @ table[:, 1:].T, axis=0)
+    unknown = np.full((len(outcomes.labels), 2), math.nan)
+    each = [row for value in found.values() for row in (unknown if value is None else value)]
+    table = np.reshape([(row[0], np.linalg.norm(row[1:])) for row in each], (-1, 2))
     notes = []
     if lacking := [name for name, value in found.items() if value is None]:
         notes.append(
             f"No single effect for {listing(lacking)}: it enters in steps, is a matrix, or has "
             f"over {_MOST_LEVELS} levels. See plot_effects(), or compare values of predict()."
         )
-    index = pd.Index(list(found), object)
-    errors = pd.Series(np.where(errors > 0, errors, math.nan), index)
+    tails = ["" if label is None else f" [{label}]" for label in outcomes.labels]
+    index = pd.Index([name + tail for name in found for tail in tails], object)
+    errors = pd.Series(np.where(table[:, 1] > 0, table[:, 1], math.nan), index)
     return MarginalEffects(pd.Series(table[:, 0], index), errors, at, record, df, notes)
 
 
@@ -204,10 +211,10 @@ class Profiles:
     """Predictions along one variable, with the others at their median or commonest level."""
 
     def __init__(
-        self, record: FitRecord, link: Link, rows: Surroundings, quantile: float, relative: bool
+        self, outcomes: Outcomes, rows: Surroundings, quantile: float, relative: bool
     ) -> None:
         """With `relative`, predictions are set against the typical row's."""
-        self._record, self._link, self._quantile = record, link, quantile
+        self._outcomes, self._quantile = outcomes, quantile
         self._variables, self._shares = rows.variables, rows.shares
         self._typical = {name: self._typical_of(name) for name in rows.variables.places}
         self._offset = 0.0 if relative else _quantiles(rows.offset, rows.shares, [0.5])[0]
@@ -237,23 +244,29 @@ class Profiles:
             chosen = np.unique(_quantiles(values, shares, [0.1, 0.5, 0.9]))
         return chosen, [f"{value:.4g}" for value in chosen]
 
-    def _line(self, label: str | None, changed: dict[str, Values], n_rows: int) -> Line:
+    def _bands(self, changed: dict[str, Values], n_rows: int) -> Array:
         exog = self._encode(changed, n_rows) - self._origin
-        eta = exog @ self._record.params[self._record.kept] + self._offset
-        margin = self._quantile * np.linalg.norm(exog @ self._record.cov_root.T, axis=1)
-        return Line(label, *self._link.inverse(np.array([eta, eta - margin, eta + margin])))
+        return self._outcomes.bands(exog, self._offset, self._quantile)
 
     def panels(self, name: str) -> Iterator[Panel]:
-        """Yield a variable's panel; where it interacts, one for each partner."""
+        """Yield a variable's panel; where it interacts, one for each partner. Classes are lines."""
         values, labels = self._settings(name, few=False)
-        x, n = values if labels is None else labels, len(values)
+        x, n, classes = values if labels is None else labels, len(values), self._outcomes.labels
         partners = [p for p in self._variables.partners(name) if self._typical[p].ndim == 1]
+        if not partners:
+            pairs = zip(classes, self._bands({name: values}, n), strict=True)
+            lines = [Line(str(label), *band) for label, band in pairs]
+            yield Panel(name, x, lines, "class" if len(classes) > 1 else None)
         for partner in partners:
             settings, names = self._settings(partner, few=True)
-            lines = [
-                self._line(label, {name: values, partner: settings[np.full(n, place)]}, n)
+            found = {
+                label: self._bands({name: values, partner: settings[np.full(n, place)]}, n)
                 for place, label in enumerate(names or ())
-            ]
-            yield Panel(name, x, lines, partner)
-        if not partners:
-            yield Panel(name, x, [self._line(None, {name: values}, n)], None)
+            }
+            if len(classes) == 1:
+                yield Panel(
+                    name, x, [Line(key, *bands[0]) for key, bands in found.items()], partner
+                )
+            for label, bands in found.items() if len(classes) > 1 else ():
+                lines = [Line(str(k), *band) for k, band in zip(classes, bands, strict=True)]
+                yield Panel(f"{name}, at {partner} = {label}", x, lines, "class")

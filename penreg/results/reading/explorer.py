@@ -27,6 +27,8 @@ from penreg.results.reading.effects import (
     Surroundings,
     marginal_effects,
 )
+from penreg.results.reading.outcomes import Mean, Outcomes
+from penreg.solvers.layout import columns_of
 from penreg.solvers.standardized import Sample
 from penreg.tuning import BIC
 
@@ -76,11 +78,11 @@ class Explorer(Predictor):
         record = self._record
         if "null" not in record.facts:
             data, loss = self._call[0], self._loss
-            eta = np.zeros(len(loss.y))
+            eta = np.zeros(len(loss.y) * loss.width)
             if not loss.shift_invariant:
-                options = FitOptions(Lasso(), BIC(), np.zeros(1), lams=np.zeros(1))
-                choice = run(Sample(np.ones((len(eta), 1)), 0, loss), options, False).choice
-                eta += choice.problem.design.params(choice.fit.coef)
+                options = FitOptions(Lasso(), BIC(), np.zeros(loss.width), lams=np.zeros(1))
+                choice = run(Sample(np.ones((len(loss.y), 1)), 0, loss), options, False).choice
+                eta += np.repeat(choice.problem.design.params(choice.fit.coef), len(loss.y))
             record.facts["null"] = record.null_facts(loss, eta, data.design)
         return record.facts["null"]
 
@@ -101,8 +103,17 @@ class Explorer(Predictor):
             return 1 - self._record.llf / self.llnull
         return -math.expm1(-self.llr / self._null["nobs"])
 
+    @property
+    def _kept_of_data(self) -> Array:
+        """The data's columns that are kept."""
+        return columns_of(self._record.kept, self._record.labels.width)
+
+    def _outcomes(self, relative: bool) -> Outcomes:
+        """Return what effects act on. With `relative`, that is the linear predictor of a ratio."""
+        return Mean(self._record, IDENTITY if relative else self._link)
+
     def _surroundings(self) -> Surroundings:
-        data, kept = self._call[0], self._record.kept
+        data, kept = self._call[0], self._kept_of_data
         design, loss, exog = data.design, data.loss, data.exog
         variables = Variables(self._record.encoder, exog, design.variables, kept)
         offset = loss.with_offset(np.zeros(len(loss.y)))
@@ -127,8 +138,8 @@ class Explorer(Predictor):
         MarginalEffects
         """
         how, dummy = choose("at", at, ("overall", "mean", "median")), flag("dummy", dummy)
-        link = IDENTITY if self._is_relative else self._link
-        return marginal_effects(self._record, link, self._surroundings(), self._df, how, dummy)
+        outcomes = self._outcomes(self._is_relative)
+        return marginal_effects(self._record, outcomes, self._surroundings(), self._df, how, dummy)
 
     def plot_effects(self, terms: Names = None, alpha: float = 0.05) -> Figure:
         """Draw the prediction along each selected variable, with the others held typical.
@@ -149,7 +160,7 @@ class Explorer(Predictor):
         """
         record, rows = self._record, self._surroundings()
         quantile = critical_value(alpha, self._df)
-        profiles = Profiles(record, self._link, rows, quantile, self._is_relative)
+        profiles = Profiles(self._outcomes(False), rows, quantile, self._is_relative)
         names = self._variables_of(terms, rows.variables)
         panels = [panel for name in names[: _MOST_PANELS + 1] for panel in profiles.panels(name)]
         if len(panels) > _MOST_PANELS and terms is None:
@@ -159,6 +170,7 @@ class Explorer(Predictor):
             )
         panels += [panel for name in names[_MOST_PANELS + 1 :] for panel in profiles.panels(name)]
         label = str(record.ratio_name).capitalize() if self._is_relative else record.response_name
+        label = "Probability" if self._scorer.classes else label
         return diagnostics.effects(panels, label, self._is_relative, alpha)
 
     def _variables_of(self, terms: Names, variables: Variables) -> list[str]:
@@ -173,7 +185,7 @@ class Explorer(Predictor):
                     columns = next(self._call[0].design.columns_named("terms", term))
                 except ValueError:
                     columns = []
-                inside = np.isin(self._record.kept, columns)
+                inside = np.isin(self._kept_of_data, columns)
                 own = [name for name in known if inside[variables.places[name]].any()]
             if not own:
                 raise ValueError(

@@ -12,7 +12,7 @@ from penreg._messages import choose
 from penreg._options import read_times, whole, workers
 from penreg._public import ArrayLike, Axes, Data, PerRow
 from penreg._typing import Array
-from penreg.design import from_arrays
+from penreg.design import Reading, from_arrays
 from penreg.fitting import measures
 from penreg.inference.resampling import Resampler
 from penreg.inference.validation import Assessor, by_bootstrap, by_folds
@@ -22,6 +22,7 @@ from penreg.report.record import FitRecord
 from penreg.report.tables import Summary
 from penreg.results.data import NO_DATA
 from penreg.results.reading.explorer import Explorer
+from penreg.solvers.layout import columns_of
 from penreg.storage import indexes, keys
 from penreg.storage.states import State, Storable
 from penreg.tuning import CV
@@ -100,23 +101,26 @@ class Assessed(Explorer):
     ) -> tuple[Loss, Array, Any, int]:
         """Return the loss of new rows, their linear predictor and strata, and how many came."""
         record = self._record
-        settings = record.facts.get("settings") or (self._held and self._held[0].settings)
-        if not settings:
+        settings = record.facts.get("settings", self._held and self._held[0].settings)
+        if settings is None:
             raise ValueError(NO_DATA)
-        new = record.encoder.observe(data, record.kept.tolist(), endog, given, record.needs)
+        new = record.encoder.observe(
+            data, columns_of(record.kept, record.labels.width).tolist(), endog, given, record.needs
+        )
         rows, eta = dict(new.rows), self._linear(replace(new, rows={}))
         if "strata" in rows:
             rows["strata"] = np.where(rows["strata"] < 0, np.nan, rows["strata"])
         y = rows.pop("response")
         y = pd.Series(y, new.index, name=record.response_name) if y.ndim == 1 else y
-        design = from_arrays(y, eta, rows=rows, survival=record.is_survival)
+        reading = Reading("survival" if record.reading.is_survival else "numbers")
+        reading = reading._replace(causes=(1, 0)) if "event" in rows else reading
+        design = from_arrays(y, eta.T, rows=rows, reading=reading)
         design = replace(design, encoder=record.encoder)
         design, loss = record.loss_of(design, settings)
-        strata = (
-            np.array(design.strata_labels, int)[design.rows["strata"]] if "strata" in rows else None
-        )
+        strata = design.rows.get("strata")
+        strata = None if strata is None else np.array(design.strata_labels, int)[strata]
         loss = replace(loss, **{name: record.facts[name] for name in loss.nuisance()})
-        return loss, design.exog.T.ravel(), strata, len(eta)
+        return loss, np.ravel(design.exog.T), strata, new.exog.shape[0]
 
     def evaluate(
         self,

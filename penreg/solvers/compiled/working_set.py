@@ -35,6 +35,8 @@ def violation_outside(
         spec = specs[columns.order[q]]
         score = 0.0 if penalty.is_held(spec, 0.0, gradient[q]) else abs(gradient[q])
         if spec.size > 1:
+            if spec.head != columns.order[q]:
+                continue
             score, member = 0.0, spec.head
             while member >= 0:
                 score += gradient[columns.position[member]] * gradient[columns.position[member]]
@@ -46,6 +48,10 @@ def violation_outside(
         residual = score - level
         excess[q] = residual if residual > excess[q] else excess[q]
         worst = residual if residual > worst else worst
+        member = spec.next if residual > 0.0 else -1
+        while member >= 0:
+            excess[columns.position[member]] = excess[q]
+            member = specs[member].next
     return worst
 
 

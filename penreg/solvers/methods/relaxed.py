@@ -60,7 +60,7 @@ class RelaxedProblem(PenalizedProblem):
         fits = [plain.fit(row, self.design.p) for row in range(len(plain))]
         refits = [self._refit(fits[0], fits[0].coef, _ROUGH)] if min(shares) < 1 else []
         for row, fit in enumerate(fits[1:] if refits else (), 1):
-            if fit.size > self.loss.sample_size - 2 or refits[-1].status == SATURATED:
+            if fit.size > self.loss.capacity - 2 or refits[-1].status == SATURATED:
                 break
             same = (plain.kept[row] == plain.kept[row - 1]).all()
             start = np.where(refits[-1].coef != 0, refits[-1].coef, fit.coef)

@@ -102,7 +102,10 @@ class Moves:
     def spanned(self) -> Array:
         """Return the candidates outside the subset that are linear combinations of its columns."""
         space, design = self.space, self.space.fitter.design
-        held, share = design.matrix, space.loss.weights / space.loss.total
+        held, share = (
+            design.matrix,
+            np.tile(space.loss.weights / space.loss.total, space.loss.width),
+        )
         basis = inverse_root((self._data * share) @ self._data.T) @ self._data * share
         left = 1 - (held.correlate(basis) ** 2).sum(axis=0) / (held.squares(share) + 1e-100)
         outside = np.setdiff1d(space.candidates, self.subset.columns)

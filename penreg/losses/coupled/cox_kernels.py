@@ -14,7 +14,7 @@ import math
 
 from penreg._compile import entry, kernel, loop_kernel, strict_kernel
 from penreg._typing import Array
-from penreg.losses.data import CURVATURE, OFFSET, RESPONSE, RISK, SCRATCH, WEIGHT, LossData
+from penreg.losses.data import CURVATURE, EXTRA, OFFSET, RESPONSE, RISK, SCRATCH, WEIGHT, LossData
 from penreg.losses.elementary import exp, log
 
 # Rows of `LossData.links`: a row's first slot at risk and its first one past
@@ -24,7 +24,8 @@ ENTER, LEAVE, HEAD = range(3)
 # FRACTION is the share of tied events that Efron's rule has removed. CARRY is
 # the factor on the last slot's sum. It is a pair of rows, like CURVATURE.
 EVENTS, FRACTION, SUMS, FINE, TIES, LEVEL = range(6)
-SHARPNESS, CARRY, SLOT_ROWS = 6, 7, 9
+# With competing risks, a row lingers in later slots with its EXTRA times their UNCENSORED.
+SHARPNESS, CARRY, UNCENSORED, SLOT_ROWS = 6, 7, 9, 10
 TINY = 1e-150
 _STEEP = 200.0
 # With delayed entry, a sum this far below an earlier one has lost its digits.
@@ -42,6 +43,28 @@ def _splitter(values: Array) -> float:
     for i in range(len(values)):
         total += abs(values[i])
     return 4.0 * total
+
+
+@kernel
+def _add_lingering(loss: LossData, values: Array) -> None:
+    """Add to each slot's sum the rows that failed of another cause before its time."""
+    slots, enter, running = loss.slots, loss.links[ENTER], 0.0
+    for s in range(slots.shape[1]):
+        slots[FINE, s] = 0.0
+    for i in range(len(values)):
+        slots[FINE, enter[i]] += values[i] * loss.rows[EXTRA, i]
+    for s in range(slots.shape[1] - 1, -1, -1):
+        slots[SUMS, s] += slots[UNCENSORED, s] * running
+        running = slots[FINE, s] + (running if slots[EVENTS, s] else 0.0)
+
+
+@kernel
+def _sum_later_slots(slots: Array) -> None:
+    """Set FINE to what a row that enters at each slot meets while it lingers."""
+    running = 0.0
+    for s in range(slots.shape[1]):
+        slots[FINE, s] = running
+        running = running + slots[UNCENSORED, s] * slots[SUMS, s] if slots[EVENTS, s] else 0.0
 
 
 @strict_kernel
@@ -84,6 +107,8 @@ def sum_over_risk_sets(loss: LossData, values: Array, keep: int) -> None:
             ties[enter[i]] += values[i] * died[i]
         for s in range(len(sums)):
             sums[s] -= fraction[s] * ties[head[s]]
+    if settings.competing:
+        _add_lingering(loss, values)
 
 
 @strict_kernel
@@ -101,6 +126,8 @@ def sum_while_at_risk(loss: LossData, out: Array, keep: int) -> None:
         for s in range(len(sums)):
             ties[s] = 0.0
             ties[head[s]] += fraction[s] * sums[s]
+    if settings.competing:
+        _sum_later_slots(slots)
     running = rest = 0.0
     if settings.delayed:
         splitter = _splitter(sums)
@@ -120,6 +147,8 @@ def sum_while_at_risk(loss: LossData, out: Array, keep: int) -> None:
         died = loss.rows[RESPONSE]
         for i in range(len(out)):
             out[i] -= ties[enter[i]] * died[i]
+    for i in range(len(out) if settings.competing else 0):
+        out[i] += loss.rows[EXTRA, i] * fine[enter[i]]
 
 
 @loop_kernel
@@ -135,7 +164,7 @@ def _set_levels(loss: LossData, eta: Array, relative: Array, keep: int) -> None:
         carry[s] = 1.0 if events[s] else 0.0
         if keep:
             level[s] = top
-    if not steep or loss.settings[0].delayed:
+    if not steep or loss.settings[0].delayed or loss.settings[0].competing:
         return
     for s in range(len(level)):
         level[s] = -math.inf
@@ -169,6 +198,9 @@ def partial_likelihood(loss: LossData, eta: Array, score: Array, keep: int) -> f
             peak = (sums[s] if sums[s] > peak else peak) if events[s] else 0.0
             if events[s] and not (_CANCELLED * peak + TINY < sums[s] < 1.0 / TINY):
                 total = math.inf
+    for s in range(len(sums) if loss.settings[0].competing else 0):
+        if events[s] and not TINY < sums[s] < 1.0 / TINY:
+            total = math.inf
     for s in range(len(sums)):
         at_risk = sums[s] if sums[s] > TINY else TINY
         total += events[s] * log(at_risk)

@@ -4,16 +4,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from penreg._compile import Entry, entry
 from penreg._typing import Array
-from penreg.losses import cox_kernels, data
-from penreg.losses.base import Loss, for_kernel
-from penreg.losses.cox_kernels import ENTER, EVENTS, FRACTION, HEAD, LEAVE, LEVEL, SUMS, TINY
-from penreg.losses.links import Link
+from penreg.losses import data
+from penreg.losses.base import for_kernel
+from penreg.losses.coupled import cox_kernels
+from penreg.losses.coupled.cox_kernels import (
+    ENTER,
+    EVENTS,
+    FRACTION,
+    HEAD,
+    LEAVE,
+    LEVEL,
+    SUMS,
+    TINY,
+)
+from penreg.losses.coupled.strata import StratifiedLoss
 
 _MOST_TIES = 100_000  # beyond this many events at one time, Efron's terms are taken in runs
 _sum_over_risk_sets = entry(cox_kernels.sum_over_risk_sets)
@@ -61,25 +71,22 @@ def kaplan_meier(
 
 
 @dataclass(eq=False, kw_only=True)
-class RiskSets(Loss):
+class RiskSets(StratifiedLoss):
     """Rows at risk on (entry, time]. `y` is the event indicator."""
 
     time: Array
     entry: Array | None = None
-    strata: Array | None = None
     efron: bool = True
     #: The share of each row whose follow-up goes on, unchanged, in another row.
     continued: Array | None = None
-
-    shift_invariant: ClassVar[bool] = True
 
     def _once(self, values: Array) -> Array:
         """Count split follow-up in its last row alone."""
         return values if self.continued is None else values * (1 - self.continued)
 
     @property
-    def _counts(self) -> Array:
-        return np.ones(len(self.y)) if self.counts is None else self.counts
+    def _censored(self) -> Array:
+        return 1 - self.y
 
     @cached_property
     def total(self) -> float:
@@ -89,7 +96,7 @@ class RiskSets(Loss):
     @cached_property
     def sample_size(self) -> float:
         """The number of observations, with split follow-up counted once."""
-        return float(self._once(self._counts).sum())
+        return float(self._once(self.frequencies).sum())
 
     @property
     def shares(self) -> Array:
@@ -100,11 +107,6 @@ class RiskSets(Loss):
     def outcome(self) -> str:
         """Survival."""
         return "survival"
-
-    @property
-    def mean_link(self) -> Link:
-        """That of a hazard ratio."""
-        return Link("log")
 
     @cached_property
     def _is_followed_from_start(self) -> bool:
@@ -129,13 +131,20 @@ class RiskSets(Loss):
             self._once(self.weights),
             np.unique(self.time, return_inverse=True),
         )
-        censored = np.bincount(place, weights * (1 - self.y))
+        censored = np.bincount(place, weights * self._censored)
         later = np.append(np.cumsum(np.bincount(place, weights)[:0:-1])[::-1], 0.0)
         # An event comes before a censoring at the same time.
         staying = np.append(1.0, np.cumprod(1 - censored / np.maximum(later + censored, TINY)))
-        cases = weights * self.y * (self.time <= time) / np.maximum(staying[place], TINY)
+        ended = weights * (self.time <= time) / np.maximum(staying[place], TINY)
         left = staying[distinct.searchsorted(time, "right")]
-        return cases, weights * (self.time > time) / (left if left > 1e-12 else math.nan)
+        controls = weights * (self.time > time) / (left if left > 1e-12 else math.nan)
+        return ended * self.y, controls + ended * (1 - self.y - self._censored)
+
+    def risks(self, times: Sequence[float], fitted: Array, rows: Self, eta: Array) -> Array:
+        """Return the risks of some rows by each time, under this loss's baseline hazard."""
+        if not len(times):
+            return super().risks(times, fitted, rows, eta)
+        return self.baseline(fitted).risks(np.array(times), rows.with_offset(eta), rows.strata)
 
     def calibration_data(
         self, eta: Array, risks: Array, times: Sequence[float]
@@ -167,7 +176,7 @@ class RiskSets(Loss):
         keys, group = np.unique(np.concatenate([stop[events], closers]), return_inverse=True)
         group = group[: -len(closers)]
         weight = np.bincount(group, packed.rows[data.WEIGHT, events], len(keys))
-        deaths = np.maximum(np.round(np.bincount(group, self._counts[events], len(keys))), 1)
+        deaths = np.maximum(np.round(np.bincount(group, self.frequencies[events], len(keys))), 1)
         widths = np.minimum(deaths, _MOST_TIES if self.efron else 1).astype(np.int64)
         firsts = np.cumsum(widths) - widths
         heads, width = np.repeat(firsts, widths), np.repeat(widths, widths)
@@ -273,5 +282,7 @@ class RiskSets(Loss):
             return math.nan, math.nan
         own[0] -= agreed / pairs * own[1]
         moves = np.multiply(own[0], self.weights / pairs, out=own[0])
-        moves = moves / np.sqrt(self._counts) if clusters is None else np.bincount(clusters, moves)
+        moves = (
+            moves / np.sqrt(self.frequencies) if clusters is None else np.bincount(clusters, moves)
+        )
         return float(agreed / pairs), float(np.linalg.norm(moves))

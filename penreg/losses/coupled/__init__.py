@@ -1,0 +1,1 @@
+"""Losses whose Hessian in the linear predictor is not diagonal."""
