@@ -1,4 +1,4 @@
-"""Multinomial paths beside glmnet's grouped ones, and how the other responses grow with the rows."""
+"""Multinomial paths beside glmnet's grouped ones, and how the other models grow."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial

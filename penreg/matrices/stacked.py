@@ -19,7 +19,7 @@ from penreg.matrices.choice import as_matrix
 from penreg.matrices.columns import Columns, Source, connect, ordered
 from penreg.matrices.implicit import VECTORS
 
-_MOST_FOR_HESSIAN = 600  # parameters
+_MOST_FOR_HESSIAN = 400  # parameters
 ORDER, POSITION = range(2)  # rows of `Columns.plain`
 
 
@@ -86,7 +86,9 @@ class StackedMatrix(Matrix):
         own, (p, n) = self._held.for_kernel(first[:0]), self.plain.shape
         settings = np.concatenate([connect(_combine, _cross, _fetch), own.source.settings])
         rows = own.data.shape[1] if self.is_sparse else n
-        spare = np.empty(max(max(VECTORS, self.width) * p, 2 * (self.width + 1) * (rows + 1)))
+        # Products use the start of this; so does descent on the columns, which also uses the end.
+        shared = max(max(VECTORS, self.width) * p, 2 * (self.width + 1) * (rows + 1))
+        spare = np.empty(shared + 3 * self.n)
         return Columns(
             own.data, *ordered(self.p, first), own.coarse[:0], own.units,
             own.source._replace(settings=settings), self.contrasts, np.full((2, p), -1), spare,

@@ -2,9 +2,10 @@
 
 A column moves all of a row's linear predictors, so its parameters are updated together, under a
 bound on their curvature. Sparse columns stay uncentred, and the intercept takes up the rest.
+Sweeps find the non-zero groups, and Newton's steps between them do most of the moving.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +16,21 @@ from penreg.matrices.columns import FACTOR, OFFSET, SHIFT, Columns, Source
 from penreg.matrices.products import clear
 from penreg.matrices.sparse import entries
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled.direct import MAX_ROUNDS, WORTHWHILE, anderson_weights, still_moving
+from penreg.solvers.compiled.conjugate import LONG_ROWS, PUSH, SCORE, newton_step, respond
 from penreg.solvers.compiled.quadratic import (
     BOUND,
     CANDIDATE,
     CHANGE,
-    DEPTH,
-    IMAGE,
     STEP,
     Quadratic,
+    add_multiple,
     copy,
     dot,
     norm,
+    violation_inside,
 )
+
+_MAX_ROUNDS = 30
 
 
 class Cells(NamedTuple):
@@ -56,6 +59,10 @@ def _lay_out(columns: Columns) -> Cells:
 def _fill(cells: Cells, loss: LossData, rows: Array, score: Array) -> None:
     """Take the score and the probabilities. A stored row that is used twice gets both weights."""
     weight, n = loss.rows[WEIGHT], loss.rows.shape[1]
+    clear(cells.weights)
+    for i in range(len(cells.score) if cells.is_sparse else 0):
+        clear(cells.score[i])
+        clear(cells.chances[i])
     for k in range(0 if cells.is_sparse else len(cells.score)):
         copy(score[k * n : (k + 1) * n], cells.score[k])
         copy(loss.slots[k + 1], cells.chances[k])
@@ -163,119 +170,42 @@ def _push(cells: Cells, columns: Columns, q: int, change: Array) -> None:
 
 @kernel
 def _update(
-    cells: Cells, columns: Columns, vectors: Array, piece: Any, j: int, coef: Array, least: float
+    cells: Cells, columns: Columns, vectors: Array, pieces: Array, j: int, coef: Array
 ) -> float:
-    """Minimize over the group at `j`; return the size of the move, as a score."""
+    """Minimize over the group at `j`; return its KKT residual before that."""
     pulls, change, bound, agreement = vectors[CANDIDATE], vectors[CHANGE], vectors[BOUND, j], 0.0
-    for q in range(j, j + piece.size, len(columns.contrasts)):
+    piece, stop, width = pieces[j], j + pieces[j].size, len(columns.contrasts)
+    for q in range(j, stop, width):
         _pull(cells, columns, q, pulls)
-    for q in range(j, j + piece.size):
+    residual = violation_inside(pieces[j:], coef[j:stop], pulls[j:], vectors[BOUND, j:])
+    for q in range(j, stop):
         pulls[q] = bound * coef[q] - pulls[q]
         agreement += pulls[q] * coef[q]
-    pull = norm(pulls, j, piece.size)
-    size = penalty.threshold(
-        piece, pull, bound, norm(coef, j, piece.size) if agreement > 0 else 0.0
-    )
-    for q in range(j, j + piece.size):
+    pull, current = norm(pulls, j, piece.size), norm(coef, j, piece.size)
+    size = penalty.threshold(piece, pull, bound, current if agreement > 0.0 else 0.0)
+    for q in range(j, stop):
         change[q] = (size * (pulls[q] / pull) if size > 0.0 else 0.0) - coef[q]
-    moved = norm(change, j, piece.size) * (bound + piece.ridge)
-    if moved > (least if size > 0.0 else 0.0):
-        _shift(cells, columns, j, piece.size, change, coef)
-    return moved
-
-
-@kernel
-def _shift(cells: Cells, columns: Columns, j: int, size: int, change: Array, coef: Array) -> None:
-    for q in range(j, j + size, len(columns.contrasts)):
-        _push(cells, columns, q, change)
-    for q in range(j, j + size):
         coef[q] += change[q]
+    for q in range(j, stop if size + current > 0.0 else j, width):
+        _push(cells, columns, q, change)
+    return residual
 
 
 @kernel
-def _sweep(
-    cells: Cells,
-    columns: Columns,
-    model: Quadratic,
-    pieces: Array,
-    coef: Array,
-    heads: Array,
-    tol: float,
-) -> float:
-    """Minimize over each group that starts at one of `heads`; return the largest move."""
-    worst, vectors = 0.0, model.vectors
-    for j in heads:
-        vectors[STEP, j] = _update(cells, columns, vectors, pieces[j], j, coef, WORTHWHILE * tol)
-        worst = max(worst, vectors[STEP, j])
+def _sweep(cells: Cells, columns: Columns, pieces: Array, coef: Array, vectors: Array) -> float:
+    """Minimize over each group in turn; return the largest residual. STEP is left as all the moves."""
+    source, width, worst, j = columns.source, len(columns.contrasts), 0.0, 0
+    copy(coef, vectors[STEP])
+    while j < len(coef):
+        worst, j = max(worst, _update(cells, columns, vectors, pieces, j, coef)), j + pieces[j].size
+    intercept = source.settings[1].intercept if cells.is_sparse else -1
+    for q in range(len(coef) if intercept >= 0 else 0):
+        j, k = divmod(columns.order[q], width)
+        taken_up = (coef[q] - vectors[STEP, q]) * source.scaling[OFFSET, j]
+        coef[columns.position[intercept * width + k]] += taken_up
+    for q in range(len(coef)):
+        vectors[STEP, q] = coef[q] - vectors[STEP, q]
     return worst
-
-
-@kernel
-def _extrapolate(
-    cells: Cells,
-    columns: Columns,
-    model: Quadratic,
-    pieces: Array,
-    coef: Array,
-    heads: Array,
-    k: int,
-) -> None:
-    """Take Anderson's step from the last moves of `k` coefficients, if that lowers the model."""
-    if not anderson_weights(model, k):
-        return
-    change, slope, rise, place = model.vectors[CHANGE], model.vectors[CANDIDATE], 0.0, 0
-    for j in heads:
-        size, width = pieces[j].size, len(columns.contrasts)
-        before = norm(coef, j, size)
-        for q in range(j, j + size):
-            change[q] = 0.0
-            for a in range(1, DEPTH if before > 0.0 else 0):
-                change[q] -= model.hessian[DEPTH, a - 1] * model.factor[a, place]
-            place += 1
-        for half in range(2 if before > 0.0 else 0):  # the mean of the slopes at both ends is exact
-            for q in range(j, j + size, width):
-                _pull(cells, columns, q, slope)
-            rise += 0.5 * dot(change[j : j + size], slope[j:])
-            if half == 0:
-                _shift(cells, columns, j, size, change, coef)
-        rise += penalty.value(pieces[j], norm(coef, j, size)) - penalty.value(pieces[j], before)
-    for j in heads[: 0 if rise < 0.0 else len(heads)]:
-        for q in range(j, j + pieces[j].size):
-            change[q] = -change[q]
-        _shift(cells, columns, j, pieces[j].size, change, coef)
-
-
-@kernel
-def _note(pieces: Array, coef: Array, heads: Array, sign: float, moves: Array) -> int:
-    """Start a record of some groups' moves, or with `sign` 1 complete it; return its length."""
-    place = 0
-    for j in heads:
-        for q in range(j, j + pieces[j].size):
-            moves[place] = coef[q] + moves[place] if sign > 0.0 else -coef[q]
-            place += 1
-    return place
-
-
-@kernel
-def _settle(
-    cells: Cells,
-    columns: Columns,
-    model: Quadratic,
-    pieces: Array,
-    coef: Array,
-    heads: Array,
-    tol: float,
-) -> None:
-    """Sweep the groups that are still moving, until they stand or for long enough."""
-    for _ in range(4):
-        count, k = still_moving(heads, model.vectors[STEP], WORTHWHILE * tol, model.scratch), 0
-        heads = model.scratch[:count]
-        for move in range(DEPTH):
-            _note(pieces, coef, heads, -1.0, model.factor[move])
-            if not _sweep(cells, columns, model, pieces, coef, heads, tol) > tol:
-                return
-            k = _note(pieces, coef, heads, 1.0, model.factor[move])
-        _extrapolate(cells, columns, model, pieces, coef, heads, k)
 
 
 @entry
@@ -289,26 +219,23 @@ def descend(
     tol: float,
 ) -> None:
     """Move `coef`, where the loss has this `score`, to the minimum of the model."""
-    cells, source, width = _lay_out(columns), columns.source, len(columns.contrasts)
-    clear(columns.spare[: 2 * (width + 1) * len(cells.weights)])
+    cells, source, width, j = _lay_out(columns), columns.source, len(columns.contrasts), 0
+    long = columns.spare[-LONG_ROWS * len(score) :].reshape((LONG_ROWS, len(score)))
+    for k in range(width + 1):  # hold the curvature of the last evaluation
+        copy(loss.slots[k], loss.slots[width + 1 + k])
+    copy(score, long[SCORE])
     _fill(cells, loss, source.rows, score)
-    first, count, j = model.vectors[IMAGE], 0, 0
-    copy(coef, first)
     while j < len(coef):
-        model.factored[count], model.vectors[BOUND, j] = j, 0.0
+        model.vectors[BOUND, j] = 0.0
         for q in range(j, j + pieces[j].size, width):
             model.vectors[BOUND, j] += _bound(
                 cells, source, columns.data, columns.order[q] // width
             )
-        count, j = count + 1, j + pieces[j].size
-    heads = model.factored[:count]
-    for _ in range(MAX_ROUNDS):
-        if not _sweep(cells, columns, model, pieces, coef, heads, tol) > tol:
-            break
-        _settle(cells, columns, model, pieces, coef, heads, tol)
-    intercept = source.settings[1].intercept if cells.is_sparse else -1
-    for q in range(len(coef) if intercept >= 0 else 0):
-        j, k = divmod(columns.order[q], width)
-        coef[columns.position[intercept * width + k]] += (coef[q] - first[q]) * source.scaling[
-            OFFSET, j
-        ]
+        j += pieces[j].size
+    for _ in range(_MAX_ROUNDS):
+        if not _sweep(cells, columns, pieces, coef, model.vectors) > tol:
+            return
+        respond(loss, columns, model.vectors, STEP, len(coef), long)
+        add_multiple(long[SCORE], 1.0, long[PUSH])
+        newton_step(loss, columns, pieces, coef, model, long, 0.6 * tol)
+        _fill(cells, loss, source.rows, long[SCORE])

@@ -34,8 +34,8 @@ from penreg.solvers.compiled.quadratic import (
 )
 from penreg.solvers.compiled.state import Lanes
 
-MAX_ROUNDS = 100
-WORTHWHILE = 0.3  # of the tolerance: a smaller move is not made
+_MAX_ROUNDS = 100
+_WORTHWHILE = 0.3  # of the tolerance: a smaller move is not made
 # Rows of the model's vectors: a column's weighted mean, its coefficient at the start, its last
 # move, and where its cells are packed.
 _MEAN, _FIRST, _MOVED, _START, _STOP = sorted({*range(VECTOR_ROWS)} - {BOUND, CANDIDATE})
@@ -156,7 +156,7 @@ def _sweep(
             new = penalty.clip(piece, new if abs(pull) > piece.level else 0.0)
             moved = abs(new - coef[j]) * (bound + piece.ridge)
             stops = new == 0.0 or not piece.lower < new < piece.upper
-            if moved > WORTHWHILE * tol or (stops and moved > 0.0):
+            if moved > _WORTHWHILE * tol or (stops and moved > 0.0):
                 _shift(model, score, j, new - coef[j])
                 coef[j] = new
         model.vectors[_MOVED, j] = moved
@@ -176,8 +176,7 @@ def _list(columns: Columns, pieces: Array, heads: Array) -> int:
 
 
 @kernel
-def still_moving(heads: Array, moved: Array, least: float, out: Array) -> int:
-    """List and count the groups whose last move was over `least`."""
+def _still_moving(heads: Array, moved: Array, least: float, out: Array) -> int:
     count = 0
     for j in heads:
         out[count] = j
@@ -186,37 +185,24 @@ def still_moving(heads: Array, moved: Array, least: float, out: Array) -> int:
 
 
 @kernel
-def anderson_weights(model: Quadratic, k: int) -> bool:
-    """Find how much to take back of each of the last moves but the first, which `factor` holds.
-
-    The weights go to the last row of `hessian`. Returns whether there are any.
-    """
-    moves, system, weights = model.factor, model.hessian, model.hessian[DEPTH]
+def _extrapolate(model: Quadratic, score: Array, pieces: Array, coef: Array, heads: Array) -> None:
+    """Take Anderson's step from the last moves, which `factor` holds, if that lowers the model."""
+    moves, system, k = model.factor, model.hessian, len(heads)
+    weights, target = system[DEPTH], model.vectors[CANDIDATE]
     for a in range(DEPTH):
         for b in range(a + 1):
             system[a, b] = dot(moves[a, :k], moves[b, :k]) * (1.0 + 1e-10 * (a == b))
         weights[a] = 1.0
     if not blas.extend_factor(system, 0, DEPTH, model.status):
-        return False
+        return
     blas.solve_factored(system, DEPTH, weights)
     for a in range(1, DEPTH):
         weights[a] += weights[a - 1]
-    for a in range(DEPTH):
-        weights[a] /= weights[DEPTH - 1]
-    return True
-
-
-@kernel
-def _extrapolate(model: Quadratic, score: Array, pieces: Array, coef: Array, heads: Array) -> None:
-    """Take Anderson's step from the last moves, if that lowers the model."""
-    moves, weights, target = model.factor, model.hessian[DEPTH], model.vectors[CANDIDATE]
-    if not anderson_weights(model, len(heads)):
-        return
     rise = 0.0
     for place, j in enumerate(heads):
         new = coef[j]
         for a in range(1, DEPTH if pieces[j].size == 1 else 0):
-            new -= weights[a - 1] * moves[a, place]
+            new -= weights[a - 1] / weights[DEPTH - 1] * moves[a, place]
         target[j] = penalty.clip(pieces[j], 0.0 if new * coef[j] <= 0.0 else new)
         change = target[j] - coef[j]
         if change != 0.0:
@@ -237,7 +223,7 @@ def _settle(
 ) -> None:
     """Sweep the groups that are still moving, until they stand or for long enough."""
     for _ in range(4):
-        count = still_moving(heads, model.vectors[_MOVED], WORTHWHILE * tol, model.scratch)
+        count = _still_moving(heads, model.vectors[_MOVED], _WORTHWHILE * tol, model.scratch)
         heads = model.scratch[:count]
         for move in range(DEPTH):
             for place, j in enumerate(heads):
@@ -267,7 +253,7 @@ def descend(
     _pack(columns, pieces, model)
     copy(coef, model.vectors[_FIRST])
     heads = model.factored[: _list(columns, pieces, model.factored)]
-    for _ in range(MAX_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         if not _sweep(model, columns.data[_SCORE], pieces, coef, heads, tol) > tol:
             break
         _settle(model, columns.data[_SCORE], pieces, coef, heads, tol)
