@@ -6,41 +6,32 @@ of them, so their Hessian is tridiagonal, and Newton's steps cost one pass over 
 
 import math
 
-from penreg._compile import entry, kernel
+from penreg._compile import entry, inlined_kernel, kernel, loop_kernel
 from penreg._typing import Array
 from penreg.losses.data import CURVATURE, OFFSET, RESPONSE, WEIGHT, LossData
+from penreg.losses.elementary import exp, log
 
 # Further rows of `LossData.rows`: a row's derivatives in its lower and upper threshold, and minus
 # those of its score. The second kind are pairs, like CURVATURE.
 LOWER, UPPER, LOWER_PULL, UPPER_PULL, HEIGHT = 6, 7, 8, 10, 12
 # Rows of `LossData.slots`. Class c lies between the places c and c + 1, of which the first and the
 # last are no thresholds. CUTS are taken from the mean predictor. The Hessian's rows are pairs.
-CUTS, FIRST_CUTS, GRADIENT, STEP, PIVOT, DIAGONAL, BESIDE, SLOT_ROWS = 0, 1, 2, 3, 4, 5, 7, 9
+CUTS, FIRST_CUTS, ODDS, GRADIENT, STEP, PIVOT = range(6)
+DIAGONAL, BESIDE, SLOT_ROWS = 6, 8, 10
 _FAR = 1e6  # stands for an infinite threshold
 
 
-@kernel
-def _softplus(x: float) -> tuple[float, float, float]:
-    """Return log(1 + exp(x)) and two derivatives."""
-    small = math.exp(-abs(x)) if abs(x) < 700.0 else 0.0
-    share = 1.0 / (1.0 + small)
-    return max(x, 0.0) + math.log1p(small), share if x > 0.0 else small * share, small * share**2
+@inlined_kernel
+def _logit(low: float, high: float, odds: float) -> tuple[float, float, float, float, float, float]:
+    """Return minus the log probability between two values, its slopes, and its Hessian.
 
-
-@kernel
-def _logit(low: float, high: float) -> tuple[float, float, float, float, float, float]:
-    """Return minus the log probability between two values, its slopes, and its Hessian."""
-    (below, rise, bend), (above, fall, turn) = _softplus(low), _softplus(-high)
-    odds = 1.0 / math.expm1(high - low) if high - low < 700.0 else 0.0
-    both = odds * (1.0 + odds)
-    return (
-        below + above + math.log1p(odds),
-        rise + odds,
-        -fall - odds,
-        bend + both,
-        turn + both,
-        -both,
-    )
+    `odds` is `1 / (exp(high - low) - 1)`, which a class's rows share.
+    """
+    one, other = exp(-min(abs(low), 200.0)), exp(-min(abs(high), 200.0))
+    below, above, both = 1.0 / (1.0 + one), 1.0 / (1.0 + other), odds * (1.0 + odds)
+    value = max(low, 0.0) + max(-high, 0.0) + log((1.0 + one) * (1.0 + other) * (1.0 + odds))
+    rise, fall = below if low > 0.0 else one * below, above if high < 0.0 else other * above
+    return value, rise + odds, -fall - odds, one * below**2 + both, other * above**2 + both, -both
 
 
 @kernel
@@ -62,18 +53,22 @@ def _probit(low: float, high: float) -> tuple[float, float, float, float, float,
     return value, rise, -fall, rise * (rise - low), fall * (fall + high), -rise * fall
 
 
-@kernel
+@loop_kernel
 def _measure(loss: LossData, eta: Array, centre: float, keep: int) -> float:
     """Return the mean loss at the present thresholds, and fill in all derivatives."""
     rows, slots, total = loss.rows, loss.slots, 0.0
     last, probit = slots.shape[1] - 2, loss.settings[0].link
     for c in range(last + 2):
         slots[GRADIENT, c] = slots[DIAGONAL + keep, c] = slots[BESIDE + keep, c] = 0.0
+        slots[ODDS, c] = (
+            1.0 / math.expm1(slots[CUTS, c + 1] - slots[CUTS, c]) if 0 < c < last else 0.0
+        )
     for i in range(len(eta)):
         c, weight, at = int(rows[RESPONSE, i]), rows[WEIGHT, i], eta[i] + rows[OFFSET, i] - centre
         low = slots[CUTS, c] - at if c else -_FAR - abs(at)
         high = slots[CUTS, c + 1] - at if c < last else _FAR + abs(at)
-        value, rise, fall, bend, turn, both = _probit(low, high) if probit else _logit(low, high)
+        found = _probit(low, high) if probit else _logit(low, high, slots[ODDS, c])
+        value, rise, fall, bend, turn, both = found
         total += weight * value
         rows[LOWER, i], rows[UPPER, i] = weight * rise, weight * fall
         rows[LOWER_PULL + keep, i] = weight * (bend + both)

@@ -193,7 +193,7 @@ def _update(
 
 @kernel
 def _sweep(cells: Cells, columns: Columns, pieces: Array, coef: Array, vectors: Array) -> float:
-    """Minimize over each group in turn; return the largest residual. STEP is left as all the moves."""
+    """Minimize over each group in turn; return the largest residual. STEP holds the moves."""
     source, width, worst, j = columns.source, len(columns.contrasts), 0.0, 0
     copy(coef, vectors[STEP])
     while j < len(coef):
