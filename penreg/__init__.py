@@ -11,7 +11,7 @@ from penreg.results.compare import compare
 from penreg.results.results import load
 from penreg.storage.states import restore as _restore  # noqa: F401  (every pickle names it)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PenalizedConditionalLogit",

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
@@ -39,6 +40,16 @@ def tracked(
 
     delay = _QUIET_SECONDS if progress is None else 0.0
     return _while_wanted(tqdm(items, desc=label, total=total, delay=delay, leave=False))
+
+
+def counter(label: str, unit: str, progress: bool | None) -> AbstractContextManager[Any]:
+    """Return a bar without an end, to be told of each step; or None, as `tracked` would decide."""
+    if not (is_interactive() if progress is None else progress):
+        return nullcontext()
+    from tqdm import tqdm
+
+    delay = _QUIET_SECONDS if progress is None else 0.0
+    return tqdm(desc=label, unit=unit, delay=delay, leave=False, mininterval=0)
 
 
 def run_all(

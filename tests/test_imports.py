@@ -16,8 +16,8 @@ import penreg
 
 PACKAGE = Path(penreg.__file__).parent
 FILES = sorted(PACKAGE.rglob("*.py"))
-ROOMS = """design matrices losses penalties solvers tuning fitting inference report storage results
-    models""".split()  # noqa: SIM905
+ROOMS = """design matrices losses penalties solvers tuning fitting inference partitioned report
+    storage results models""".split()  # noqa: SIM905
 ROOMS_BELOW = {room: set(ROOMS[:place]) for place, room in enumerate(ROOMS)}
 NUMERICAL = ROOMS[1:8]
 

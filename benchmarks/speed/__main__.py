@@ -20,6 +20,7 @@ PARTS = {
     "sparse_growth": "sparse",
     "multinomial": "responses",
     "responses": "responses",
+    "partitioned": "partitioned",
 }
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from penreg._typing import Array
-from penreg.matrices import base as blocks
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
 from penreg.solvers.firth import Firth
 from penreg.solvers.linear import nearest, reduce_ridge
@@ -74,7 +73,7 @@ def runaway(problem: PenalizedProblem, fit: Solution) -> tuple[Solution, Array]:
     if not (loss.separation_level and len(design.layout.slopes(kept))) or design.is_vast(kept):
         return fit, none
     data = design.matrix.part(kept)
-    ranges = blocks.ranges(data)
+    ranges = loss.ranges(data)
     if (np.abs(fit.coef[kept]) * ranges).max() < _RUNAWAY:
         return fit, none
     # One step of scoring estimates the bias, and clears most fits.

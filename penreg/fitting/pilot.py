@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -164,14 +164,32 @@ def fix_nuisance(design: StandardizedDesign, weights: Array, unpenalized: bool) 
 
     if not design.loss.lacks_nuisance:
         return pilot_of(design.loss)
-    loss = design.loss.with_nuisance(fit)
     selects = not unpenalized and ((weights > 0) & (weights < math.inf)).any()
+    if design.loss.is_summed:  # each turn takes passes, so go straight for the selected model
+        key = np.asarray(design.matrix).tobytes(), weights.tobytes(), selects
+        own = partial(_selected_fit, design, weights) if selects else fit
+        return pilot_of(cast(Any, design.loss).with_nuisance_of(key, own))
+    loss = design.loss.with_nuisance(fit)
     if selects and loss.nuisance_follows_selection:
         # The pilot's alpha is too small and the null model's too large; either can stick.
         null = loss.reestimated(np.full(design.n, loss.start()))
         ends = (_nuisance_of_selection(design, weights, start) for start in (loss, null))
         loss = min(ends, key=lambda end: end[0])[1]
     return pilot_of(loss)
+
+
+def _selection(
+    design: StandardizedDesign, weights: Array, loss: Loss
+) -> tuple[PenalizedProblem, Array]:
+    """Return the default TLP's problem, and the columns that it selects."""
+    lasso = plain_lasso(UnpenalizedFitter(design, loss), weights)
+    problem = replace(lasso, penalty=TLP().in_unit(1.0))
+    return problem, tune(problem, EBIC("auto"), None).fit.support
+
+
+def _selected_fit(design: StandardizedDesign, weights: Array, loss: Loss) -> PilotFit:
+    problem, kept = _selection(design, weights, loss)
+    return PilotFit(problem.fitter.predict(problem.fitter.unpenalized(kept).coef), len(kept), True)
 
 
 def _nuisance_of_selection(
@@ -184,10 +202,7 @@ def _nuisance_of_selection(
     seen: set[bytes] = set()
     rule = EBIC("auto")
     while True:
-        problem = replace(
-            plain_lasso(UnpenalizedFitter(design, loss), weights), penalty=TLP().in_unit(1.0)
-        )
-        kept = tune(problem, rule, None).fit.support
+        problem, kept = _selection(design, weights, loss)
         if kept.tobytes() in seen or len(seen) == _MOST_SELECTIONS:
             least = problem.fitter.unpenalized(kept).loss
             return float(rule.score(problem, np.array(least), np.array(len(kept)))), loss

@@ -8,7 +8,7 @@ two small effects (Belloni, Chernozhukov and Hansen 2014).
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -86,19 +86,18 @@ class DoubleSelection:
         self._base, self._crowded, self._copies = choice.fit.support, choice.on_guard, design.copies
         self._base = np.union1d(self._base, np.flatnonzero(self.options.weights == 0))
         self.sample = replace(self.sample, loss=replace(self.sample.loss, **loss.nuisance()))
-        weights = loss.working_weights(problem.fitter.predict(choice.fit.coef))
+        weights = loss.working_weights(eta := problem.fitter.predict(choice.fit.coef))
         weights, design = weights.reshape(loss.width, -1).sum(axis=0), design.plain
         weights, allowed = (
             np.maximum(weights, 1e-9 * weights.sum() * loss.weights / loss.total),
             problem.weights[:: loss.width],
         )
+        exog = cast(Any, self.sample).working_rows(eta) if loss.is_summed else self.sample.exog
+        weights = np.ones(len(exog)) if loss.is_summed else weights
         # The counts only give these regressions the response's own number of observations.
-        squares = GLMLoss(
-            y=np.zeros(design.n),
-            weights=weights,
-            counts=np.full(design.n, loss.sample_size / design.n),
-        )
-        working = Sample(self.sample.exog, design.intercept, squares, rows=design.rows)
+        counts = np.full(len(weights), loss.sample_size / len(weights))
+        squares = GLMLoss(y=0 * counts, weights=weights, counts=counts)
+        working = Sample(exog, design.intercept, squares, rows=design.rows)
         spots = loss.blind_spots(design.matrix, weights)
         if spots is not None and spots[0].any():
             columns = np.asarray(design.matrix) - spots[1][:, spots[0]]

@@ -16,7 +16,6 @@ from penreg._typing import Array
 from penreg.fitting.pilot import Pilot
 from penreg.fitting.procedure import Procedure
 from penreg.inference.thin import Repair, Support
-from penreg.losses.base import Loss
 from penreg.matrices.base import Block
 from penreg.solvers.linear import independent, reduce_ridge, square_root
 from penreg.solvers.problem import PenalizedProblem
@@ -126,7 +125,7 @@ def _one_way(
     # What the model's own variance is multiplied by, where it must stand in for the sandwich's.
     trusted = problem.scale is None and not loss.needs_dispersion
     spread = _plausible_dispersion(procedure.pilot, eta, size) if trusted else dispersion
-    plain = clusters is None and loss.sampling is None and spread == dispersion
+    plain = clusters is None and not loss.is_sampled and spread == dispersion
     if fit.firth and cov_type == "sandwich" and plain:
         cov_type = "nonrobust"
     guarded = cov_type == "sandwich"
@@ -158,15 +157,17 @@ def _one_way(
         units = "strata" if blocks is not labels else None if rows is None else "trials"
         corrected = cov_type == "HC3" or (guarded and (loss.corrects_small_samples or cautious))
         levered = corrected or (guarded and not loss.shift_invariant)
-        meat = _meat(own, eta, data, inverse if levered else None, blocks, corrected, dispersion)
+        # A wide ridge has no coefficients to judge one by one.
+        contrasts = design.unrotate(kept, back(np.eye(k))) if k == len(kept) else None
+        clustered = labels is not None and (loss.is_summed or not loss.is_independent(labels))
+        kind = design.sample.support or Support
+        support = kind(own, eta, data, shrink, contrasts, blocks, clustered, corrected)
+        meat = support.meat(inverse if levered else None, dispersion)
         if cov_type == "HC1":
             meat *= (loss.nobs - (clusters is not None)) / (loss.nobs - size / loss.width)
         # Near separation the bread is huge, and rounding would leave the product indefinite.
         root = square_root(meat) @ bread.T
-        if k == len(kept):  # a wide ridge has no coefficients to judge one by one
-            contrasts = design.unrotate(kept, back(np.eye(k)))
-            clustered = labels is not None and not loss.is_independent(labels)
-            support = Support(own, eta, data[:k], shrink, contrasts, blocks, clustered, corrected)
+        if contrasts is not None:
             mended, repair = support.mend(root, inverse, spread, cautious)
             root = mended if guarded else root
             repair = repair._replace(too_small=kept[:0]) if guarded else repair.left_undone()
@@ -174,23 +175,6 @@ def _one_way(
     root = design.unstandardize(kept, root, shift=False)[1]
     overdispersed = trusted and spread > 1
     return Covariance(root, None, cov_type, units, repair.among(kept), overdispersed)
-
-
-def _meat(
-    loss: Loss,
-    eta: Array,
-    data: Block,
-    inverse: Array | None,
-    blocks: Array | None,
-    corrected: bool,
-    dispersion: float,
-) -> Array:
-    """Sum the squared scores of the labelled `blocks` of rows, or else of the observations."""
-    if blocks is None:
-        return _row_meat(loss, eta, data, inverse, corrected, dispersion)
-    totals = loss.score_totals(eta, data, blocks)
-    count = totals.shape[1]
-    return totals @ totals.T * (count / (count - 1) if loss.corrects_small_samples else 1)
 
 
 def _design(
@@ -249,22 +233,3 @@ def _adaptive_bread(
     gap = inverse - np.linalg.inv(own + np.diag(stiffness))
     spill = gap @ mixed @ np.linalg.pinv(rest - mixed.T @ inverse @ mixed, hermitian=True)
     return np.hstack([inverse - spill @ mixed.T @ inverse, spill])
-
-
-def _row_meat(
-    loss: Loss, eta: Array, data: Block, inverse: Array | None, corrected: bool, dispersion: float
-) -> Array:
-    """Sum the squared scores of all observations. Leverages come from the `inverse`, if given."""
-    weights = 1 / loss.frequencies
-    if inverse is None:
-        return loss.score_gram(eta, data, weights)
-    left = 1 - weights * loss.row_leverages(eta, data[: len(inverse)], square_root(inverse))
-    # A row that fits itself has no residual to go by; LAD's scores need none.
-    exact = (left < 1e-8) & loss.is_smooth
-    if corrected:
-        weights /= np.where(exact, 1.0, left) ** 2
-    meat = loss.score_gram(eta, data, weights * ~exact)
-    if exact.any():
-        modelled = exact * (1.0 if loss.sampling is None else loss.sampling)
-        meat += loss.information_of_rows(eta, data, modelled) * (dispersion / loss.total)
-    return meat

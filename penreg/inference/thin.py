@@ -24,6 +24,8 @@ THIN, VERY_THIN, _SHARES = 0.07, 0.125, (0.65, 0.9)
 #: one with fewer degrees of freedom than this.
 _MANY_CLUSTERS, _THIN_AMONG_MANY, _FEW_DF = 25, 0.075, 5
 _DOUBTFUL = 0.075  # a size that even the jackknife leaves
+#: A cluster with more leverage than this is looked at by itself.
+HEAVY = 0.01
 _EXACT = 1e-8  # what a unit that fits itself has left of its residual
 _NONE = np.empty(0, int)
 
@@ -50,6 +52,27 @@ def _size(bias: Array, df: Array) -> Array:
     return 2 * special.stdtr(np.clip(np.nan_to_num(df), 0.01, 1e6), -_Z * np.sqrt(bias))
 
 
+def size_by_unit(sums: Array) -> Array:
+    """Return each coefficient's size from its `Support.unit_sums`."""
+    total = np.maximum(sums[0], 1e-300)
+    return _size(sums[1] / total, 2 * total**2 / np.maximum(sums[2], 1e-300))
+
+
+class ClusterSums(NamedTuple):
+    """What the clusters say of each coefficient, in white coordinates."""
+
+    n_clusters: int
+    #: The rows' kurtosis, and the squares of the clusters' totals along each direction.
+    tails: Array
+    between: Array
+    #: Of the clusters without leverage: the products of their scores, their shares, and squares.
+    scores: Array
+    shares: Array
+    squares: Array
+    #: Of each other cluster: its score, its shares, and its information's eigenvalues and vectors.
+    heavy: list[tuple[Array, Array, Array, Array]]
+
+
 class Support:
     """What the units of one fit can say of each coefficient's variance.
 
@@ -62,32 +85,58 @@ class Support:
         eta: Array,
         data: Block,
         ridge: Array,
-        contrasts: Array,
+        contrasts: Array | None,
         labels: Array | None,
         clustered: bool,
         corrected: bool,
+        gram: Array | None = None,
     ) -> None:
         """`coef @ contrasts` are the coefficients to judge, and `labels` the rows' units.
 
         With `clustered`, the model's variance does not hold. With `corrected`, the sandwich
-        allows for the leverage of rows, or for the number of clusters.
+        allows for the leverage of rows, or for the number of clusters. `data` may go on past the
+        `ridge`, with columns that only the meat needs. `gram` is given for a part of the rows.
         """
-        self.loss, self.eta, self.data, self._row_labels = loss, eta, data, labels
+        self.loss, self.eta, self.all_data, self._row_labels = loss, eta, data, labels
+        self.data = data = data if len(data) == len(ridge) else data[: len(ridge)]
         self.labels, self._counts, self._sampling = (
             None if values is None else loss.by_piece(values)
             for values in (labels, loss.counts, loss.sampling)
         )
-        self.ridge, self.contrasts = ridge, contrasts
-        self.clustered, self.corrected = clustered, corrected
+        self.ridge, self.clustered, self.corrected = ridge, clustered, corrected
+        if contrasts is None:  # only the meat is wanted
+            return
+        self.contrasts = contrasts
         weights = loss.piece_weights(eta)
-        self._gram = loss.swept_gram(eta, data) + np.diag(ridge)
+        self._gram = loss.swept_gram(eta, data) + np.diag(ridge) if gram is None else gram
         self.whiten = inverse_root(self._gram)
         directions = self.whiten @ contrasts
         self.directions = directions / np.linalg.norm(directions, axis=0)
         self._roots, self._whitened = np.sqrt(weights), loss.swept(self.whiten, data, weights)
         self._along = loss.swept((self.whiten.T @ self.directions).T, data, weights)
 
-    def _white(self, rows: Array | slice) -> Array:
+    def meat(self, inverse: Array | None, dispersion: float) -> Array:
+        """Sum the squared scores of the units. Leverages come from the `inverse`, if given."""
+        loss, eta, data, weights = self.loss, self.eta, self.all_data, 1 / self.loss.frequencies
+        if self._row_labels is not None:
+            totals = loss.score_totals(eta, data, self._row_labels)
+            count = totals.shape[1]
+            return totals @ totals.T * (count / (count - 1) if loss.corrects_small_samples else 1)
+        if inverse is None:
+            return loss.score_gram(eta, data, weights)
+        left = 1 - weights * loss.row_leverages(eta, self.data, square_root(inverse))
+        # A row that fits itself has no residual to go by; LAD's scores need none.
+        exact = (left < _EXACT) & loss.is_smooth
+        if self.corrected:
+            weights /= np.where(exact, 1.0, left) ** 2
+        meat = loss.score_gram(eta, data, weights * ~exact)
+        if exact.any():
+            modelled = exact * (1.0 if loss.sampling is None else loss.sampling)
+            meat += loss.information_of_rows(eta, data, modelled) * (dispersion / loss.total)
+        return meat
+
+    def white(self, rows: Array | slice) -> Array:
+        """Return some rows in white coordinates, times the roots of their weights."""
         return self._whitened(rows) * self._roots[rows]
 
     def _directed(self, rows: Array | slice) -> Array:
@@ -96,6 +145,10 @@ class Support:
 
     def _sizes_by_unit(self) -> Array:
         """Return each coefficient's size, where the model holds within the units."""
+        return size_by_unit(self.unit_sums())
+
+    def unit_sums(self) -> Array:
+        """Return the true variances, and the mean and the variance of the sandwich's."""
         sums = np.zeros((3, len(self.data)))
         if self.labels is None:
             for rows, shares, leverage in self._shares(sums[2]):
@@ -104,8 +157,7 @@ class Support:
         else:
             shares, leverage = self._shares_by_label(sums[2])
             sums += self._tally(shares, leverage, 1.0, False)
-        total = np.maximum(sums[0], 1e-300)
-        return _size(sums[1] / total, 2 * total**2 / np.maximum(sums[2], 1e-300))
+        return sums
 
     def _shares(self, tails: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Yield rows' shares in each variance, and leverages; add their kurtosis to `tails`."""
@@ -113,7 +165,7 @@ class Support:
         if kurtosis is not None and self._counts is not None:
             kurtosis = kurtosis / self._counts
         for rows in chunks(self.data, len(self._roots)):
-            white = self._white(rows)
+            white = self.white(rows)
             shares = self._directed(rows) ** 2
             if self._sampling is not None:
                 shares *= self._sampling[rows]
@@ -139,57 +191,71 @@ class Support:
         variance = np.where(modelled, 0.0, 2 / (left * copies))
         return np.array([shares.sum(axis=1), shares @ mean, shares**2 @ variance])
 
-    @cached_property
-    def _by_cluster(self) -> tuple[Array, Array, list[tuple[int, Array, Array]]]:
-        """Return what is thin, the sizes under the jackknife, and the clusters with leverage.
-
-        Such a cluster comes with the eigenvalues and vectors of its information.
-        """
+    def cluster_table(self) -> tuple[Array, Array]:
+        """Return the tails; and by cluster the shares, the directed totals and the leverage."""
         assert self.labels is not None
         tails = np.zeros(len(self.data))
         shares, traces = self._shares_by_label(tails)
-        lost, parts = np.zeros(shares.shape), []
-        order = np.argsort(self.labels, kind="stable")
-        bounds = np.searchsorted(self.labels[order], np.arange(len(traces) + 1))
-        for cluster in np.flatnonzero(traces > 0.01).tolist():
-            values, vectors = _spectrum(self._white(order[bounds[cluster] : bounds[cluster + 1]]))
-            own = values[:, None] * (vectors.T @ self.directions) ** 2
-            lost[:, cluster] = values @ own / np.maximum(own.sum(axis=0), 1e-300)
-            parts.append((cluster, values, vectors))
-        left, total = np.maximum(1 - lost, _EXACT), np.maximum(shares.sum(axis=1), 1e-300)
-        df = 2 * total**2 / np.maximum(tails + 2 * (shares**2 / left).sum(axis=1), 1e-300)
-        factor = len(traces) / (len(traces) - 1) if self.corrected else 1.0
-        plain = _size(factor * (shares * left).sum(axis=1) / total, df)
-        thin = plain > THIN
-        if thin.any() and len(traces) >= _MANY_CLUSTERS:
-            thin &= (df < _FEW_DF) | ((plain > _THIN_AMONG_MANY) & self._is_between())
-        return thin, _size((shares / left).sum(axis=1) / total, df), parts
-
-    def _is_between(self) -> Array:
-        """Mark the coefficients whose variance an effect of the cluster could more than double."""
-        assert self.labels is not None
-        totals = np.zeros((len(self.data), int(self.labels.max()) + 1))
+        directed = np.zeros(shares.shape)
         for rows in chunks(self.data, len(self._roots)):
-            add_by_label(totals, self.labels[rows], self._directed(rows))
-        return (totals**2).sum(axis=1) > 2
+            add_by_label(directed, self.labels[rows], self._directed(rows))
+        return tails, np.vstack([shares, directed, traces])
+
+    @cached_property
+    def _cluster_sums(self) -> ClusterSums:
+        assert self.labels is not None and self._row_labels is not None
+        (tails, table), k = self.cluster_table(), len(self.data)
+        shares, directed, light = table[:k], table[k:-1], table[-1] <= HEAVY
+        scores = self.whiten @ self.loss.score_totals(self.eta, self.data, self._row_labels)
+        order = np.argsort(self.labels, kind="stable")
+        bounds = np.searchsorted(self.labels[order], np.arange(len(light) + 1))
+        heavy = [
+            (scores[:, c], shares[:, c], *_spectrum(self.white(order[bounds[c] : bounds[c + 1]])))
+            for c in np.flatnonzero(~light).tolist()
+        ]
+        shares, scores, between = shares[:, light], scores[:, light], (directed**2).sum(axis=1)
+        rest = scores @ scores.T, shares.sum(axis=1), (shares**2).sum(axis=1)
+        return ClusterSums(len(light), tails, between, *rest, heavy)
+
+    def _by_cluster(self) -> tuple[Array, Array]:
+        """Return what is thin, and the sizes under the jackknife."""
+        sums = self._cluster_sums
+        (total, plain, jackknife), squares = np.tile(sums.shares, (3, 1)), sums.squares.copy()
+        for _, shares, values, vectors in sums.heavy:
+            own = values[:, None] * (vectors.T @ self.directions) ** 2
+            left = np.maximum(1 - values @ own / np.maximum(own.sum(axis=0), 1e-300), _EXACT)
+            total, plain, jackknife = (
+                total + shares,
+                plain + shares * left,
+                jackknife + shares / left,
+            )
+            squares += shares**2 / left
+        total, count = np.maximum(total, 1e-300), sums.n_clusters
+        df = 2 * total**2 / np.maximum(sums.tails + 2 * squares, 1e-300)
+        sizes = _size((count / (count - 1) if self.corrected else 1.0) * plain / total, df)
+        thin = sizes > THIN
+        if count >= _MANY_CLUSTERS:  # between them, a cluster's effect could double the variance
+            thin &= (df < _FEW_DF) | ((sizes > _THIN_AMONG_MANY) & (sums.between > 2))
+        return thin, _size(jackknife / total, df)
 
     def _jackknife(self, inverse: Array, dispersion: float) -> Array:
         """Return the root of the covariance that leaves out one cluster at a time."""
-        assert self._row_labels is not None
-        totals = self.whiten @ self.loss.score_totals(self.eta, self.data, self._row_labels)
-        modelled = []
-        for cluster, values, vectors in self._by_cluster[2]:
+        rows = [square_root(self._cluster_sums.scores)]
+        for score, _, values, vectors in self._cluster_sums.heavy:
             exact = 1 - values < _EXACT
             gain = np.where(exact, 0.0, values / np.maximum(1 - values, _EXACT))
-            totals[:, cluster] += vectors @ (gain * (totals[:, cluster] @ vectors))
-            modelled.append(vectors[:, exact] * np.sqrt(dispersion / self.loss.total))
-        return np.hstack([totals, *modelled]).T @ self.whiten @ self._gram @ inverse
+            rows.append(score + vectors @ (gain * (score @ vectors)))
+            rows.append(vectors[:, exact].T * np.sqrt(dispersion / self.loss.total))
+        return np.vstack(rows) @ self.whiten @ self._gram @ inverse
+
+    def _score_variance(self) -> Array:
+        return self.loss.score_variance(self.eta, self.data)
 
     def _model(self, dispersion: float) -> Array:
         """Return the root of the covariance that the model implies."""
         loss = self.loss
         information = loss.model_information(self.eta, self.data) + np.diag(self.ridge)
-        meat = loss.score_variance(self.eta, self.data) * dispersion / loss.total
+        meat = self._score_variance() * dispersion / loss.total
         return square_root(meat) @ np.linalg.pinv(information, 0.0, hermitian=True)
 
     def _errors(self, root: Array) -> Array:
@@ -217,7 +283,7 @@ class Support:
         """
         before, repair = self._errors(root), Repair()
         if self.clustered:
-            thin, sizes, _ = self._by_cluster
+            thin, sizes = self._by_cluster()
             if thin.any() or everywhere:
                 jackknife = self._jackknife(inverse, dispersion)
                 root, rose = self._raise(root, jackknife, thin | everywhere)

@@ -14,7 +14,15 @@ from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import connect, evaluate_each
 from penreg.losses.links import IDENTITY, Link
-from penreg.matrices.base import Block, ByRows, chunks, totals_by_label, transformed, weighted_gram
+from penreg.matrices.base import (
+    Block,
+    ByRows,
+    chunks,
+    ranges,
+    totals_by_label,
+    transformed,
+    weighted_gram,
+)
 
 
 class PilotFit(NamedTuple):
@@ -60,6 +68,8 @@ class Loss(ABC):
     shift_invariant: ClassVar[bool] = False
     #: A pilot with too many columns biases the `nuisance`; see `reestimated`.
     nuisance_follows_selection: ClassVar[bool] = False
+    #: The rows are stand-ins, and the loss answers from sums over data that lie elsewhere.
+    is_summed: ClassVar[bool] = False
 
     @cached_property
     def data(self) -> LossData:
@@ -97,6 +107,16 @@ class Loss(ABC):
     def frequencies(self) -> Array:
         """How many observations each row stands for."""
         return np.ones(len(self.y)) if self.counts is None else self.counts
+
+    @property
+    def n_rows(self) -> int:
+        """The rows of data."""
+        return len(self.y)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether there are sampling weights."""
+        return self.sampling is not None
 
     @property
     def width(self) -> int:
@@ -324,6 +344,19 @@ class Loss(ABC):
         score = np.empty(len(eta))
         value = self._entries[0](self.data, for_kernel(eta), score, keep)
         return value + float(self.data.settings["constant"][0]), score
+
+    def score_size(self, eta: Array, score: Array) -> float:
+        """Return the root mean square of an observation's part in the `score` at `eta`."""
+        score = score.reshape(self.width, -1)
+        return math.sqrt(self.total * np.vdot(score, score / self.weights))
+
+    def total_of(self, function: Callable[..., float], eta: Array, *arguments: float) -> float:
+        """Return `function(self, eta, *arguments)`, which is a sum over the rows."""
+        return function(self, eta, *arguments)
+
+    def ranges(self, columns: Block) -> Array:
+        """Return each column's largest value less its smallest."""
+        return ranges(columns)
 
     def value(self, eta: Array) -> float:
         """Return the mean loss."""

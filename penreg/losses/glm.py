@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -31,7 +31,7 @@ _SPECIAL_KERNELS = {
     ("poisson", "log"): glm_kernels.log_poisson,
 }
 _GENERAL_KINDS = {"binomial": data.BINOMIAL, "negative_binomial": data.NEGATIVE_BINOMIAL}
-_ALPHA_RANGE = (1e-8, 1e6)
+ALPHA_RANGE = (1e-8, 1e6)
 _MARGIN = 1e-9  # of the linear predictor, from the edge of its domain
 _FEW_ROWS = 50  # fewer say too little of their own variance to be resampled or to fill a sandwich
 _row_terms = entry(glm_kernels.row_terms)
@@ -69,7 +69,7 @@ class GLMLoss(Loss):
         if self._entries[0] is glm_kernels.log_poisson:
             np.log(self.y, out=packed.rows[data.EXTRA], where=self.y > 0)
         if self.family == "binomial" and not self.is_binary:
-            packed.settings["constant"] = -self._entropy @ packed.rows[data.WEIGHT]
+            packed.settings["constant"] = -self.entropy @ packed.rows[data.WEIGHT]
         return packed
 
     def _walls(self) -> dict[str, Any]:
@@ -98,10 +98,41 @@ class GLMLoss(Loss):
     @cached_property
     def is_binary(self) -> bool:
         """Whether each row is all successes or all failures."""
-        return self.family == "binomial" and not (self.y * (1.0 - self.y)).any()
+        return self.family == "binomial" and self.is_zero_one
 
     @property
-    def _entropy(self) -> Array:
+    def is_zero_one(self) -> bool:
+        """Whether the response has no other values."""
+        return not (self.y * (1.0 - self.y)).any()
+
+    @property
+    def has_whole_counts(self) -> bool:
+        """Whether the response times its precision is whole."""
+        return is_whole(self.y * self.precision)
+
+    @property
+    def has_precisions(self) -> bool:
+        """Whether there are `var_weights` that matter."""
+        return self.trials is None and bool(np.abs(self.precision - 1).max() > 1e-9)
+
+    @property
+    def mean_response(self) -> float:
+        """The weighted mean."""
+        return float(self.shares @ self.y)
+
+    @property
+    def n_positive(self) -> float:
+        """The observations above zero."""
+        return self.counted(1.0 * (self.y > 0))
+
+    @property
+    def log_precision(self) -> float:
+        """The sum of the logarithms of the observations' precisions."""
+        return self.counted(np.log(self.precision))
+
+    @property
+    def entropy(self) -> Array:
+        """That of each row's proportion."""
         return special.entr(self.y) + special.entr(1.0 - self.y)
 
     @cached_property
@@ -130,25 +161,22 @@ class GLMLoss(Loss):
         return self.precision.max() > 1.5 and is_whole(self.precision)
 
     @cached_property
-    def _all_trials(self) -> Array:
+    def all_trials(self) -> Array:
+        """The trials of each row, with its frequency."""
         return np.round(self.precision) * (1.0 if self.counts is None else self.counts)
 
     @cached_property
     def sample_size(self) -> float:
         """The number of observations, or of trials."""
-        return float(self._all_trials.sum()) if self.counts_trials else self.nobs
+        return float(self.all_trials.sum()) if self.counts_trials else self.nobs
 
     @property
     def informative_nobs(self) -> float:
         """The observations; of rare outcomes, twice their number."""
         if self.family == "binomial":
-            share = float(self.shares @ self.y)
+            share = self.mean_response
             return 2 * min(share, 1 - share) * self.sample_size
-        return (
-            min(self.nobs, 2 * self._sum(1.0 * (self.y > 0)))
-            if self.separation_level
-            else self.nobs
-        )
+        return min(self.nobs, 2 * self.n_positive) if self.separation_level else self.nobs
 
     @property
     def bic_nobs(self) -> float:
@@ -158,13 +186,13 @@ class GLMLoss(Loss):
     @cached_property
     def floor(self) -> float:
         """The mean entropy of grouped trials."""
-        return float(self.shares @ self._entropy) if self.counts_trials else 0.0
+        return float(self.shares @ self.entropy) if self.counts_trials else 0.0
 
     def units(self, clusters: Array | None, by_trial: bool = True) -> Units:
         """Return the rows; of a small table, the trials, as counted successes and failures."""
         if not (by_trial and clusters is None and self.counts_trials and self.nobs < _FEW_ROWS):
             return super().units(clusters)
-        counts = np.column_stack([self.y, 1 - self.y]) * self._all_trials[:, None]
+        counts = np.column_stack([self.y, 1 - self.y]) * self.all_trials[:, None]
         counts = np.round(counts) if np.abs(counts - np.round(counts)).max() < 0.25 else counts
         rows, failed = counts.nonzero()
         part, counts = self.take(rows), counts[rows, failed]
@@ -187,7 +215,7 @@ class GLMLoss(Loss):
         if self.quasi or self.scaled or self.trials is not None:
             return []
         if self.family != "binomial":
-            off = is_whole(y) and not 0.5 < self._sum(precision) / self.nobs < 2
+            off = is_whole(y) and not 0.5 < self.counted(precision) / self.nobs < 2
             return ["weights in a unit"] * (off and not is_whole(y * precision))
         if not is_whole(precision):
             return ["fractional trials"]
@@ -309,7 +337,7 @@ class GLMLoss(Loss):
         """Return the deviance of one observation of unit precision, for each row."""
         out = np.empty(len(eta))
         glm_kernels.half_deviances(self.data.settings, self.data.rows, for_kernel(eta), out)
-        return 2 * (out - self._entropy if self.family == "binomial" else out)
+        return 2 * (out - self.entropy if self.family == "binomial" else out)
 
     def pearson(self, eta: Array) -> Array:
         """Return the Pearson residual of one observation of each row."""
@@ -326,7 +354,7 @@ class GLMLoss(Loss):
     def pearson_chi2(self, eta: Array) -> float:
         """Return the sum of the squared Pearson residuals."""
         with np.errstate(over="ignore"):
-            return self._sum(self.pearson(eta) ** 2)
+            return self.counted(self.pearson(eta) ** 2)
 
     def kurtosis(self, eta: Array) -> Array | None:
         """Return the excess kurtosis of a count, which is large where events are rare."""
@@ -338,8 +366,13 @@ class GLMLoss(Loss):
 
     def _dispersion_error(self, eta: Array, size: float) -> float:
         """Return the standard error of `dispersion` where the family's variance is right."""
-        variance = np.maximum(self.variance(self.mean(eta)) * self.precision, 1e-12)
-        return math.sqrt(self._sum(2 + 1 / variance)) / (self.nobs - size)
+        return math.sqrt(self.pearson_variance(eta)) / (self.nobs - size)
+
+    def pearson_variance(self, eta: Array) -> float:
+        """Return the variance of `pearson_chi2` for counts, where the family's own is right."""
+        return self.counted(
+            2 + 1 / np.maximum(self.variance(self.mean(eta)) * self.precision, 1e-12)
+        )
 
     def _can_misfit(self, size: float) -> bool:
         alone = self.is_binary and not self.counts_trials
@@ -353,8 +386,7 @@ class GLMLoss(Loss):
         families = (f"quasi{self.family}", "negative_binomial")[
             : 1 + (over and self.family == "poisson")
         ]
-        weighted = self.trials is None and bool(np.abs(self.precision - 1).max() > 1e-9)
-        return Misfit(self.dispersion(eta, size), families, weighted)
+        return Misfit(self.dispersion(eta, size), families, self.has_precisions)
 
     def _is_overdispersed(self, eta: Array, size: float) -> bool:
         """Whether counts vary clearly more than a Poisson or grouped binomial model allows."""
@@ -370,10 +402,10 @@ class GLMLoss(Loss):
 
     def _is_underdispersed(self, eta: Array, size: float) -> bool:
         """Whether they vary clearly less, as 0 and 1 in a Poisson fit always do."""
-        if not self._can_misfit(size) or not (self.y * (1 - self.y)).any():
+        if not self._can_misfit(size) or self.is_zero_one:
             return False
         ratio, df = self.dispersion(eta, size), self.nobs - size
-        if is_whole(self.y * self.precision):  # rare counts mostly fall short of their variance
+        if self.has_whole_counts:  # rare counts mostly fall short of their variance
             df = min(df, 2 / self._dispersion_error(eta, size) ** 2)
         return bool(ratio < 0.6 and df >= 5 and special.chdtr(df, ratio * df) < 1e-5)
 
@@ -390,13 +422,14 @@ class GLMLoss(Loss):
         leverage = self.leverages(columns, self.curvature(eta), root)
         return 0.5 * leverage * self.link.bend(self.with_offset(eta))
 
-    def _sum(self, values: Array) -> float:
+    def counted(self, values: Array) -> float:
+        """Add up a value of each row's observations."""
         return float(values.sum() if self.multiplicity is None else values @ self.multiplicity)
 
     def deviance(self, scale: float | None) -> Deviance:
         """Return the criteria's D; with its constants for the families that have simple ones."""
         n, gaussian = self.nobs, self.family == "gaussian"
-        constant = n * math.log(2 * math.pi) - self._sum(np.log(self.precision)) if gaussian else 0
+        constant = n * math.log(2 * math.pi) - self.log_precision if gaussian else 0
         if scale is None and self.has_dispersion:
             return Deviance(n, True, n * math.log(2 * self.total / n) + constant + n * gaussian)
         scale = scale or 1.0
@@ -418,7 +451,7 @@ class GLMLoss(Loss):
             return 0.0
         m = 1.0 if self.trials is None else self.trials
         ways = gammaln(m + 1) - gammaln(m * y + 1) - gammaln(m * (1 - y) + 1)
-        return float(self.weights @ (ways / m - self._entropy))
+        return float(self.weights @ (ways / m - self.entropy))
 
     def _negative_binomial_loglike(self, mean: Array, alpha: float) -> float:
         y, size = self.y, 1.0 / alpha
@@ -437,18 +470,18 @@ class GLMLoss(Loss):
                 break
         return loss
 
+    def alpha_slope(self, mean: Array, log_alpha: float) -> float:
+        """Return a multiple of the negative binomial log-likelihood's derivative in alpha."""
+        y, size = self.y, math.exp(-log_alpha)
+        if size > 1e5 * max(y.max(), 1.0):  # the digammas cancel: use the Poisson limit
+            return float(self.weights @ ((y - mean) ** 2 - y)) / (2 * size**2)
+        gap = special.digamma(y + size) - special.digamma(size)
+        return -float(self.weights @ (gap - np.log1p(mean / size) + (mean - y) / (mean + size)))
+
     def reestimated(self, eta: Array) -> Self:
         """Return this negative binomial loss with the most likely alpha at `eta`."""
-        y, mean = self.y, self.mean(eta)
-
-        def slope(log_alpha: float) -> float:
-            size = math.exp(-log_alpha)
-            if size > 1e5 * max(y.max(), 1.0):  # the digammas cancel: use the Poisson limit
-                return float(self.weights @ ((y - mean) ** 2 - y)) / (2 * size**2)
-            gap = special.digamma(y + size) - special.digamma(size)
-            return -float(self.weights @ (gap - np.log1p(mean / size) + (mean - y) / (mean + size)))
-
-        low, high = np.log(_ALPHA_RANGE)
+        y, slope = self.y, partial(self.alpha_slope, self.mean(eta))
+        low, high = np.log(ALPHA_RANGE)
         low -= math.log(max(y.max(), 1.0))
         if slope(low) <= 0 or slope(high) >= 0:
             return replace(self, shape=math.exp(low if slope(low) <= 0 else high))

@@ -49,6 +49,8 @@ def read_options(data: ModelData[Any], **given: Any) -> FitOptions:
         read_lams(get("lam")),
         read_scale(get("scale")),
     )
+    if (get("cov_kwds") or {}).get("groups") is not None:
+        data.check_rows("cov_kwds", "Name the clusters' column in the model's cluster=, or")
     cov_type, ways = read_covariance(design, get("cov_type", "sandwich"), get("cov_kwds"))
     clusters, crossed = [*ways, None, None][:2]
     screen, use_t = read_screen(get("screen")), flag("use_t", get("use_t", False))

@@ -2,8 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import fields, replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
@@ -31,6 +31,8 @@ from penreg._public import (
 )  # fmt: skip
 from penreg._typing import Array
 from penreg.design import stored
+from penreg.design.partitions.passes import is_partitioned
+from penreg.design.partitions.survey import Survey, survey
 from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import Procedure, whole_path
 from penreg.losses.base import Deviance, Loss
@@ -38,10 +40,12 @@ from penreg.matrices.base import Block
 from penreg.matrices.choice import as_matrix, unscaled
 from penreg.matrices.stacked import StackedMatrix
 from penreg.models.arguments import read_options
+from penreg.partitioned.sample import Partitioned
 from penreg.report import remarks
 from penreg.report.record import FitRecord
 from penreg.results import Path, Results
 from penreg.results.data import ModelData
+from penreg.results.kinds.partitioned import PartitionedData
 from penreg.storage import keys
 from penreg.storage.states import State, Storable
 from penreg.tuning import Screen
@@ -60,6 +64,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
     #: Whether `fit` takes a scale, and HC3 errors.
     _has_scale: ClassVar[bool] = False
     _has_leverages: ClassVar[bool] = False
+    _takes_dask: ClassVar[bool] = False
 
     _kinds: ClassVar[dict[str, type["PenalizedModel[Any]"]]] = {}
 
@@ -121,7 +126,8 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
             ``.`` stands for every column that the response and the per-row arguments
             do not use. ``offset(x)`` and ``cluster(x)`` may stand on the right.
         data : DataFrame, polars frame, pyarrow table or dict
-            It is not changed. Rows with missing values are dropped and counted.
+            It is not changed. Rows with missing values are dropped and counted. A GLM also takes
+            a Dask frame, whose rows stay where they are.
         subset : array_like, optional
             A boolean mask, or the labels of the rows to use.
         **arguments
@@ -131,7 +137,8 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         -------
         model
         """
-        return cls._from_frames(designs.from_formula, formula, data, subset, arguments)
+        read = survey if is_partitioned(data) and cls._takes_dask else designs.from_formula
+        return cls._from_frames(read, formula, data, subset, arguments)
 
     @classmethod
     def from_imputations(
@@ -157,7 +164,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
 
     @classmethod
     def _from_frames(
-        cls, read: Callable[..., designs.Design], formula: str, data: Any, subset: Any, given: Any
+        cls, read: Callable[..., Any], formula: str, data: Any, subset: Any, given: Any
     ) -> Self:
         known = list(inspect.signature(cls.__init__).parameters)[3:]
         for name in given:
@@ -174,7 +181,17 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
             missing=given.pop("missing", "drop"),
             namespace=designs.caller_namespace(2),
         )
-        return cls.__new__(cls)._set_up(design, given)
+        if not isinstance(design, Survey):
+            return cls.__new__(cls)._set_up(design, given)
+        model = cls.__new__(cls)._set_up(design.design, given)
+        data = model._data
+        source = Partitioned(
+            design, partial(data.record_class.loss_of, settings=data.settings), data.needs
+        )
+        model._data = PartitionedData(
+            **{f.name: getattr(data, f.name) for f in fields(data)}, source=source
+        )
+        return model
 
     def fit(
         self,
@@ -309,7 +326,9 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
             )
         options = replace(options, n_lam=whole("n_lam", n_lam, 1), lam_min_ratio=lam_min_ratio)
         data = self._data.frozen()
-        procedure, solved = whole_path(data.sample(options, checked=False), options)
+        procedure, solved = data.settled(
+            lambda: whole_path(data.sample(options, checked=False), options), progress
+        )
         found = remarks.about_problem(solved.problem, data.labels.names, options.weights)
         remarks.announce([*found, *remarks.about_path(solved), *remarks.about_short_path(solved)])
         return Path(data, options, procedure, solved)
@@ -354,7 +373,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
 
     def _read(self, given: dict[str, Any]) -> FitOptions:
         """Read the arguments that the three ways to fit share. A model may refuse some."""
-        options = read_options(self._data, **given)
+        options = self._data.prepare(read_options(self._data, **given), given)
         if options.scale is not None and not self._has_scale:
             raise ValueError(f"A {self._record_class.title} has no dispersion. Leave scale out.")
         if options.cov_type == "HC3" and not self._has_leverages:
@@ -365,18 +384,18 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         return options
 
     def __repr__(self) -> str:
-        rows, columns = self._data.design.exog.shape
+        rows, columns = self._data.n_rows, len(self._data.design.names)
         return f"<{type(self).__name__}: {self.endog_names}, {rows:,} rows, {columns:,} columns>"
 
     @property
     def endog(self) -> Array:
         """The response of the rows used: a proportion for a binomial model."""
-        return self._data.loss.y
+        return self._data.check_rows().loss.y
 
     @property
     def exog(self) -> Array | sparray:
         """The design matrix of the rows used: sparse if it was given so, or if it must be."""
-        exog = self._data.design.exog
+        exog = self._data.check_rows().design.exog
         return stored.dense(exog) if self.formula is not None and fits(*exog.shape) else exog
 
     @property
@@ -402,7 +421,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
     @property
     def nobs(self) -> float:
         """The number of observations used."""
-        return self._data.loss.nobs
+        return self._data.nobs
 
     @cached_property
     def _nuisance(self) -> dict[str, Any]:
@@ -410,7 +429,9 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
         if not self._data.loss.lacks_nuisance:
             return {}
         options = read_options(self._data)
-        return Procedure(self._data.sample(options), options).problem.loss.nuisance()
+        return self._data.settled(
+            lambda: Procedure(self._data.sample(options), options)
+        ).problem.loss.nuisance()
 
     def _at(self, params: ArrayLike) -> tuple[Loss, Array]:
         """Return a loss of its own, and the linear predictor of `params`."""
@@ -422,7 +443,7 @@ class PenalizedModel(Storable, LikelihoodModel, Generic[R], stored_as="model"):
     @property
     def _columns(self) -> Block:
         """The design as it is stored, with a row for each parameter."""
-        columns, width = unscaled(self._data.design.exog), self._data.loss.width
+        columns, width = unscaled(self._data.check_rows().design.exog), self._data.loss.width
         return columns if width == 1 else StackedMatrix(as_matrix(columns), np.eye(width))
 
     def _slope(self, loss: Loss, eta: Array) -> float:

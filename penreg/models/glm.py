@@ -60,7 +60,7 @@ class PenalizedGLM(PenalizedModel[GLMResults]):
     """
 
     _record_class, _results_class = GLMRecord, GLMResults
-    _has_scale = _has_leverages = True
+    _has_scale = _has_leverages = _takes_dask = True
     _row_arguments = ("offset", "exposure", "freq_weights", "var_weights", "cluster", "weights")
 
     def __init__(

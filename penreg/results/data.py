@@ -34,6 +34,7 @@ from penreg.tuning.base import Rule
 from penreg.tuning.criteria import deviances, effective_size
 
 R = TypeVar("R")
+T = TypeVar("T")
 NO_DATA = (
     "This needs the rows of data, which remove_data left out. Fit the model again, or save it "
     "with remove_data=False."
@@ -100,16 +101,49 @@ class ModelData(Generic[R]):
             subjects = np.arange(len(self.loss.y)) % (len(self.loss.y) // design.copies)
             units = subjects if options.clusters is None else options.clusters
             sample = replace(sample, clusters=units, copies=design.copies)
+        return self._with_margins(sample, options)
+
+    def _with_margins(self, sample: Sample, options: FitOptions) -> Sample:
         if not options.hierarchy and (options.search in (None, "best") or options.groups is None):
             return sample
-        parts, pairs = margins(design, powers=options.hierarchy)
+        parts, pairs = margins(self.design, powers=options.hierarchy)
         return replace(
             sample, terms=[widened(own, self.loss.width).tolist() for own in parts], margins=pairs
         )
 
+    def settled(self, work: Callable[[], T], progress: bool | None = None) -> T:
+        """Do some work on the data. Where they lie elsewhere, that plans its passes."""
+        return work()
+
+    def loss_for(self, options: FitOptions) -> Loss:
+        """Return the loss that `sample` would have."""
+        return self.loss
+
+    def prepare(self, options: FitOptions, given: dict[str, Any]) -> FitOptions:
+        """Refuse the options that such data do not allow. `given` are the user's own arguments."""
+        return options
+
+    @property
+    def nobs(self) -> float:
+        """The observations used."""
+        return self.loss.nobs
+
+    @property
+    def n_rows(self) -> int:
+        """The rows used."""
+        return len(self.loss.y)
+
+    def check_rows(self, what: str = "This", instead: str = "") -> Self:
+        """Return these data, if their rows are at hand; else say that `what` needs them."""
+        return self
+
     def fit(self, options: FitOptions, checked: bool = True) -> R:
         """Fit, and return the results."""
-        return self.results_class(self, options, run(self.sample(options, checked), options))
+        return self.results_of(options, lambda: run(self.sample(options, checked), options))
+
+    def results_of(self, options: FitOptions, fit: Callable[[], Procedure]) -> R:
+        """Return the results of the procedure that `fit` gives."""
+        return self.results_class(self, options, fit())
 
     def read_rule(self, tune: object) -> Rule:
         """Return the rule that `tune` is or names, with any fold labels lined up with the rows."""

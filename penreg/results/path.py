@@ -18,12 +18,13 @@ from penreg.losses.coupled.classes import ClassLink, ClassLoss
 from penreg.report import plots
 from penreg.report.record import ColumnNames, PathRecord
 from penreg.results.data import NO_DATA, ModelData, R
+from penreg.results.kinds.partitioned import PartitionedData
 from penreg.results.prediction import Scorer, linear, linear_by_predictor
 from penreg.solvers.compiled.state import CONVERGED
 from penreg.solvers.layout import by_predictor, columns_of
 from penreg.storage import keys
 from penreg.storage.states import State, Storable
-from penreg.tuning import AIC, BIC, EBIC
+from penreg.tuning import AIC, BIC, CV, EBIC
 from penreg.tuning.criteria import sizes
 
 
@@ -101,9 +102,11 @@ class Path(Storable, Generic[R], stored_as="path"):
 
     @cached_property
     def _columns(self) -> dict[str, Array]:
-        assert self._held is not None
-        self._held[0].check_unchanged()
-        solved, choice, loglike = self._solved[1], self._choice, self._held[0].record_class.loglike
+        self._data.check_unchanged()
+        return self._data.settled(self._tabulate)
+
+    def _tabulate(self) -> dict[str, Array]:
+        solved, choice, loglike = self._solved[1], self._choice, self._data.record_class.loglike
         problem, fits = solved.problem, solved.fits
         df = sizes(problem, fits)
         llf = [loglike(problem, fits.fit(row, problem.design.p), k) for row, k in enumerate(df)]
@@ -191,7 +194,9 @@ class Path(Storable, Generic[R], stored_as="path"):
         if isinstance(solved.problem, SubsetProblem) and not solved.problem.is_exact:
             options.rule.adapt(solved.problem)
             return data.fit(options)
-        return data.results_class(data, options, procedure.select(solved, options.rule))
+        if isinstance(options.rule, CV) and isinstance(data, PartitionedData):
+            return data.fit(replace(options, lams=np.unique(self.lam)[::-1]))  # sums by fold anew
+        return data.results_of(options, lambda: procedure.select(solved, options.rule))
 
     def plot(self, ax: Axes | None = None, shape: float | None = None) -> Axes:
         """Draw the standardized coefficients against `lam`.
@@ -257,6 +262,7 @@ class Path(Storable, Generic[R], stored_as="path"):
         return path
 
     def _pack(self, remove_data: bool) -> State:
+        remove_data |= self._held is not None and isinstance(self._held[0], PartitionedData)
         model = None if remove_data or self._held is None else self._held[0].pack()
         return {
             "labels": keys.pack_labels(self._labels),

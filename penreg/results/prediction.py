@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,18 @@ from penreg._messages import choose
 from penreg._public import Data, PerRow, Vector
 from penreg._typing import Array
 from penreg.design import Encoder, NewData
+from penreg.design.partitions.passes import is_partitioned
+from penreg.design.partitions.survey import Reader
 from penreg.fitting.options import FitOptions
 from penreg.inference.wald import critical_value
 from penreg.losses.base import Loss
 from penreg.losses.coupled.classes import ClassLink
 from penreg.losses.links import IDENTITY, Link
 from penreg.matrices.base import chunks
+from penreg.report.record import FitRecord
 from penreg.results.data import NO_DATA, ModelData
 from penreg.results.estimates import Estimates
+from penreg.results.kinds.partitioned import PartitionedData
 from penreg.solvers.layout import by_predictor, columns_of
 
 
@@ -154,14 +158,14 @@ class Predictor(Estimates):
     @property
     def _loss(self) -> Loss:
         """The loss on the data's own scale, with the fit's alpha or robust scale."""
-        loss = self._call[0].loss
+        loss = self._call[0].check_rows().loss
         return replace(loss, **{name: self._record.facts[name] for name in loss.nuisance()})
 
     @cached_property
     def _eta(self) -> Array:
         """The linear predictor of the rows used, without the offset."""
         (data, options), kept = self._call, self._record.kept
-        return data.sample(options).predictor(kept)(self._record.params[kept])
+        return data.check_rows().sample(options).predictor(kept)(self._record.params[kept])
 
     def _labelled(self, values: Array) -> Any:
         """Label a value for each row used; for imputations, average each subject's."""
@@ -205,6 +209,49 @@ class Predictor(Estimates):
             self._linear(new), new, partial(getattr, self._record, "cov_root"), link, self._df
         )
 
+    def _partitioned(self, data: Any) -> Any:
+        """Return the Dask frame that is given, or else that the fit was made of; or None."""
+        if data is None and self._held is not None and isinstance(self._held[0], PartitionedData):
+            return self._held[0].source.survey.frame
+        return data if is_partitioned(data) else None
+
+    def _reader(self, own_rows: bool) -> Reader:
+        """Return what encodes a partition of new rows, or of the fit's own."""
+        if own_rows:
+            return cast(PartitionedData[Any], self._call[0]).source.reader
+        return Reader(self._record.encoder, self._record.needs)
+
+    @classmethod
+    def _on_worker(cls, record: FitRecord, reader: Reader) -> Self:
+        """Return results without data, whose encoder has the user's functions."""
+        made = object.__new__(cls)
+        made._record, made._held = replace(record, encoder=reader.encoder), None
+        return made
+
+    @classmethod
+    def _predict_partition(
+        cls, record: FitRecord, reader: Reader, which: str | None, rows: dict[str, Any], frame: Any
+    ) -> Vector:
+        frame = frame if reader.sieve is None else reader.sieve.sift(frame)[0]
+        return cls._on_worker(record, reader).predict(frame, which, **rows)
+
+    def _predict_lazily(
+        self, frame: Any, own_rows: bool, which: str | None, rows: dict[str, Any]
+    ) -> Any:
+        if not all(value is None or np.ndim(value) == 0 for value in rows.values()):
+            raise ValueError(
+                "With a Dask frame, an offset or exposure is a column's name or one number."
+            )
+        link = self._scorer.link_for(which)
+        classes = (
+            self._scorer.classes if link is not IDENTITY or self._record.labels.classes else ()
+        )
+        shape = (0, len(classes) - (link is IDENTITY)) if classes else (0,)
+        work = partial(
+            self._predict_partition, replace(self._record), self._reader(own_rows), which, rows
+        )
+        return frame.map_partitions(work, meta=by_rows(np.empty(shape), frame._meta.index, classes))
+
     def predict(
         self,
         data: Data | None = None,
@@ -233,9 +280,12 @@ class Predictor(Estimates):
         Returns
         -------
         Series or ndarray
-            A Series if the rows have labels.
+            A Series if the rows have labels; for a Dask frame, a lazy Dask Series.
         """
-        found = self._prediction(data, exog, which, {"offset": offset, "exposure": exposure})
+        rows, given = {"offset": offset, "exposure": exposure}, exog if data is None else data
+        if (frame := self._partitioned(given)) is not None:
+            return self._predict_lazily(frame, given is None, which, rows)
+        found = self._prediction(data, exog, which, rows)
         return self._by_row(found.predicted_mean) if data is exog else found.labelled()
 
     def get_prediction(

@@ -25,6 +25,7 @@ from penreg.report.tables import Summary
 from penreg.results.bootstrap import Bootstrap
 from penreg.results.data import ModelData
 from penreg.results.debiased import Debiased
+from penreg.results.kinds.partitioned import PartitionedData
 from penreg.results.path import Path
 from penreg.results.reading.validation import Assessed
 from penreg.solvers.layout import widened
@@ -77,12 +78,16 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
         data, options = self._call
         data.check_unchanged()
         own = replace(options, refit=False, firth=False)
-        return own, run(data.sample(own), own) if options.refit else self._procedure
+        return own, data.settled(
+            lambda: run(data.sample(own), own)
+        ) if options.refit else self._procedure
 
     @property
     def mle_retvals(self) -> dict[str, float]:
-        """``converged``, and ``kkt``: the largest KKT residual, over the lasso's `lam_max`."""
-        return {"converged": self._record.converged, "kkt": self._record.kkt}
+        """``converged``; ``kkt``, the largest KKT residual over `lam_max`; on Dask, ``passes``."""
+        record = self._record
+        passes = {"passes": record.facts["passes"]} if "passes" in record.facts else {}
+        return {"converged": record.converged, "kkt": record.kkt} | passes
 
     @property
     def model(self) -> LikelihoodModel | None:
@@ -152,9 +157,11 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
         """The path that the fit was chosen from; for a given `lam`, the default path."""
         data, (options, procedure) = self._call[0], self._selection
         if (choice := procedure.choice).solved is not None:
-            return Path(data, options, procedure, choice.solved.completed(), choice)
+            return Path(data, options, procedure, data.settled(choice.solved.completed), choice)
         options = replace(options, lams=None)
-        return Path(data, options, *whole_path(data.sample(options), options), choice)
+        return Path(
+            data, options, *data.settled(lambda: whole_path(data.sample(options), options)), choice
+        )
 
     def refit(self, firth: bool = False) -> Self:
         """Fit the selected columns again, without a penalty.
@@ -170,15 +177,14 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
         Results
             Its `bootstrap` repeats both the selection and the refit.
         """
-        if flag("firth", firth) and not self._loss.has_firth:
+        if flag("firth", firth) and not self._call[0].loss.has_firth:
             raise ValueError(
                 "Firth's estimates are for binomial, Poisson and Cox models. Leave firth out."
             )
         data, options = self._call
         options = replace(options, refit=True, firth=bool(firth), use_t=bool(self.use_t))
-        return data.results_class(
-            data, options, run(data.sample(options), options.on_columns(self._record.kept))
-        )
+        own = options.on_columns(self._record.kept)
+        return data.results_of(options, lambda: run(data.sample(options), own))
 
     def debias(
         self, columns: Names = None, *, n_jobs: int | None = None, progress: bool | None = None
@@ -220,7 +226,9 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
                 )
         options = replace(options, use_t=bool(self.use_t))
         done, work = vars(self).get("_procedure"), workers(n_jobs, progress)
-        return Debiased.of(data, options, record, done, asked[candidate[asked]], work)
+        work = (1, work[1]) if isinstance(data, PartitionedData) else work  # Dask has the workers
+        asked = asked[candidate[asked]]
+        return data.settled(lambda: Debiased.of(data, options, record, done, asked, work), progress)
 
     def bootstrap(
         self,
@@ -256,6 +264,7 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
         """
         (data, options), record, how = self._call, self._record, choose("kind", kind, KINDS)
         reps, seed = whole("reps", reps, 2), whole("seed", seed, 0)
+        data.check_rows("The bootstrap", "Use debias(), which allows for the selection too, or")
         if options.crossed is not None:
             raise ValueError(
                 "The bootstrap cannot resample two crossed sets of clusters. Use debias(), or "
@@ -319,8 +328,8 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
         file : path or binary file
             If saving fails, a file that was there stays whole.
         remove_data : bool
-            Leave out the rows of data. The loaded fit then prints, tests and predicts,
-            but has no residuals, refit or bootstrap.
+            Leave out the rows of data, as a fit on Dask always does. The loaded fit then prints,
+            tests and predicts, but has no residuals, refit or bootstrap.
         """
         archive.write(states.state_of(self, remove_data), file)
 
@@ -336,7 +345,9 @@ class Results(states.Storable, Assessed, LikelihoodModelResults, stored_as="resu
         self.__dict__ = stripped.__dict__
 
     def _pack(self, remove_data: bool) -> states.State:
-        if remove_data or ("_procedure" in vars(self) and self._procedure.choice.stopped_short):
+        if self._partitioned(None) is not None:  # a path would cost many passes
+            remove_data, _ = True, self.llnull
+        elif remove_data or ("_procedure" in vars(self) and self._procedure.choice.stopped_short):
             for name in ("path", "implied_level", "llnull"):  # now or never
                 with contextlib.suppress(ValueError):  # what a fit cannot have must not stop a save
                     getattr(self, name)

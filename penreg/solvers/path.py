@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class PathLimits(NamedTuple):
     column_cost: float = 0.0
     least: float = 0.0
     best: float = math.inf
+    #: Any fit that cannot win may be left out, and not only the last ones.
+    may_skip: bool = False
 
     def goes_on(self, fits: SolutionPath) -> Array:
         """Mark the fits after which the driver would go on."""
@@ -79,6 +81,8 @@ class PathRequest(NamedTuple):
 
 def solve_path(matrix: Matrix, loss: Loss, request: PathRequest) -> SolutionPath:
     """Solve `request` at each of its values of `lam`, in order."""
+    if loss.is_summed and matrix.p:
+        return cast(Any, loss).solve(matrix, request)
     output = _follow_ridge(matrix, loss, request) if matrix.p else _follow_nothing(loss, request)
     if matrix.prefers_columns and not loss.has_multipliers and request.form.kind != penalty.POWER:
         output = output or _follow_sparse(matrix, loss, request)
@@ -251,7 +255,8 @@ def _follow(
     run = (runs := np.zeros(1, state.RUN))[0]
     own = {name: getattr(request, name) for name in ("max_steps", "resume", "curvature", "lead_in")}
     for name, value in (form._asdict() | request.limits._asdict() | own).items():
-        run[name] = value
+        if name != "may_skip":
+            run[name] = value
     run["stale"] = True
     run["direct"] = (
         (direct if matrix.width == 1 else blocks).descend.address(direct.TAKES) if directly else 0

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, sparse
@@ -40,6 +40,9 @@ class Sample:
     margins: Sequence[tuple[int, int]] = ()
     #: The number of completed frames that stand one below the other.
     copies: int = 1
+
+    #: What takes the place of the sandwich's `Support`, where the rows are stand-ins.
+    support: ClassVar[Any] = None
 
     def take(self, rows: Array, counts: Array | None = None) -> Self:
         """Return some rows, with new frequencies if given."""
@@ -133,7 +136,7 @@ class StandardizedDesign:
         self.loss = replace(
             ordered.loss, y=ordered.loss.y - self.shift if self.shift else ordered.loss.y
         )
-        self.n, self.p = len(self.loss.y), sample.exog.shape[1]
+        self.n, self.p = self.loss.n_rows, sample.exog.shape[1]
 
         centred |= self.intercept is not None or self.loss.shift_invariant
         share = self.loss.shares

@@ -101,11 +101,7 @@ class UnpenalizedFitter:
         self.start_eta = np.repeat(level, len(loss.y))
         self.start_loss, self.start_score = loss.evaluate(self.start_eta)
         #: The natural size of a gradient.
-        self.reference = self._size_of(self.start_score)
-
-    def _size_of(self, score: Array) -> float:
-        score = score.reshape(self.loss.width, -1)
-        return math.sqrt(self.loss.total * np.vdot(score, score / self.loss.weights)) or 1.0
+        self.reference = loss.score_size(self.start_eta, self.start_score) or 1.0
 
     @cached_property
     def surface(self) -> Surface:
@@ -114,7 +110,7 @@ class UnpenalizedFitter:
         tall = design.n >= 2 * design.p and design.n * design.p > _TINY and design.p <= 1000
         if not (self.loss.is_quadratic and tall):
             return self.raw
-        value, score = self.loss.evaluate(np.zeros(design.n))
+        value, score = self.loss.evaluate(0 * self.start_eta)
         surface = quadratic_surface(design.gram, design.matrix.correlate(score), value)
         # A nearly perfect fit would lose its residual sum of squares to cancellation.
         return surface if surface.loss.data.settings["constant"][0] > 1e-6 * value else self.raw
@@ -165,7 +161,7 @@ class UnpenalizedFitter:
         basis, coef = self.design.basis(columns), np.zeros(self.design.p)
         kept, data = basis.columns, basis.data
         if not len(kept):
-            return Solution(coef, self.loss.value(np.zeros(self.design.n)), aliased=columns)
+            return Solution(coef, self.loss.value(0 * self.start_eta), aliased=columns)
         first = basis.from_columns((self.start if start is None else start)[kept])
         reference = self.reference
         if not math.isfinite(self.start_loss):
@@ -223,7 +219,7 @@ class UnpenalizedFitter:
         value, score = self.loss.evaluate(first @ data)
         if not math.isfinite(value):
             raise ValueError(NO_START)
-        return first, self._size_of(score)
+        return first, self.loss.score_size(first @ data, score) or 1.0
 
     def diverging(self, fit: Solution, free: Array) -> Array:
         """Return those of the unshrunk columns `free` whose estimates run to infinity.

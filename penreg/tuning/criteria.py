@@ -105,14 +105,15 @@ class Criterion(Rule):
         limits = limits._replace(max_size=min(limits.max_size, 1.1 * self.max_size(problem) + 3))
         design, cost = problem.design, sum(self.costs(problem))
         factor, logarithmic, _ = problem.deviance
-        if not cost or design.n * design.p <= SMALL:
+        if not cost or (design.n * design.p <= SMALL and not problem.loss.is_summed):
             return limits
         least = 0.0  # the loss of a perfect fit
         cheap = design.matrix.is_sparse and problem.loss.is_quadratic
         if 0 < len(problem.usable) <= min(design.n / 2, math.inf if cheap else 1000):
             least = problem.fitter.least_loss(problem.usable)
         least = math.log(max(least, exact_loss(problem))) if logarithmic else least
-        return PathLimits(limits.max_size, limits.saturated, factor, logarithmic, cost, least)
+        ends = PathLimits(limits.max_size, limits.saturated, factor, logarithmic, cost, least)
+        return ends._replace(may_skip=type(problem) is PenalizedProblem)  # others build on theirs
 
     def resolution(self, problem: PenalizedProblem, score: Array) -> float:
         """Return the difference of scores that the solver's tolerance could explain."""

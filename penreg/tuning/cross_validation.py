@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from numbers import Number
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -75,7 +75,8 @@ class CV(Rule):
 
     def describe(self, problem: PenalizedProblem) -> str:
         """Return the name to print."""
-        count = self.folds if isinstance(self.folds, int) else len(np.unique(self.folds))
+        count = len(self.split(self.dealt(problem))) if problem.loss.is_summed else self.folds
+        count = count if isinstance(count, int) else len(np.unique(count))
         measure = f" of {self.measure}" * (self.measure != "deviance")
         return f"{count}-fold CV{measure}" + (", 1 s.e." if self.rule == "1se" else "")
 
@@ -92,7 +93,9 @@ class CV(Rule):
     def split(self, sample: Sample) -> list[Fold]:
         """Return the folds."""
         counts, rng = sample.loss.counts, np.random.default_rng(self.seed)
-        if not isinstance(self.folds, int):
+        if sample.loss.is_summed:  # the workers have dealt the rows, and folds stand for them
+            folds = _from_labels(cast(Any, sample).fold_labels())
+        elif not isinstance(self.folds, int):
             folds = _from_labels(np.asarray(self.folds))
         elif (
             sample.clusters is None

@@ -48,6 +48,16 @@ def test_tlp_path_follows_its_algorithm(kind):
         assert_allclose(params * case.sd, plain_tlp(case, lam, tau, scale), atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_tau_changes_the_fits_of_another(kind, seed):
+    model = simulate(kind, 1000, 10, seed=seed, rho=0.5).model()
+    path = model.fit_path("tlp")
+    for tau, rows in path.table.groupby("shape").indices.items():
+        alone = model.fit_path(TLP(tau), path.lam[rows])
+        assert_allclose(path.params[rows], alone.params, atol=1e-3)
+
+
 def test_default_tau_is_in_units_of_the_noise():
     grid = np.geomspace(5, 0.01, 10)
 

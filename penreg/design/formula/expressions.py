@@ -99,6 +99,11 @@ class Expression:
         vars(restored).update(variables.thaw(self.learnt[slot]))
         return restored.transform
 
+    def relearn(self, *moments: Any, **options: Any) -> None:
+        """Teach the expression's one transform the moments of all rows."""
+        self._live[0].take_moments(*moments, **options)
+        self.learnt[0] = variables.freeze(vars(self._live[0]))
+
 
 def bind(code: str, table: Table, namespace: Mapping[str, Any]) -> Expression:
     """Work out which names in `code` are columns, and keep the variables that the rest name."""
@@ -249,9 +254,17 @@ class Evaluation:
         return mask
 
     def value(
-        self, rows: Array | None = None, *, learn: bool = False, labels: bool = False
+        self,
+        rows: Array | None = None,
+        *,
+        learn: bool = False,
+        labels: bool = False,
+        transform: Callable[..., Any] | None = None,
     ) -> Value:
-        """Evaluate on all rows or on those at the given positions, as labels if asked."""
+        """Evaluate on all rows or on those at the given positions, as labels if asked.
+
+        `transform` takes the place of the expression's own.
+        """
         expression, what = self.expression, self.expression.what
         if expression.bare:
             name = expression.code
@@ -259,7 +272,7 @@ class Evaluation:
             return value if rows is None else value[rows]
         size = len(self._table) if rows is None else len(rows)
         gaps = np.zeros(size, dtype=bool)
-        result = self._run(rows, gaps, partial(expression.transform, learn=learn))
+        result = self._run(rows, gaps, transform or partial(expression.transform, learn=learn))
         if self._ranked and self._may_warn:
             self._may_warn = False
             warn(

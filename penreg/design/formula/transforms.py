@@ -92,6 +92,20 @@ class Standardize:
         # A constant column stays constant, where dividing would magnify rounding error.
         self.spread = np.where(np.nanmax(finite, axis=0) > np.nanmin(finite, axis=0), spread, 1.0)
 
+    def take_moments(
+        self,
+        count: float,
+        mean: Any,
+        squares: Any,
+        center: bool = True,
+        rescale: bool = True,
+        ddof: int = 0,
+    ) -> None:
+        """Learn from sums instead. `squares` are those about the mean."""
+        self.mean = mean if center else 0.0
+        spread = np.sqrt(squares / (count - ddof))
+        self.spread = np.where(rescale & (spread > 1e-14 * np.abs(mean)), spread, 1.0)
+
     def memorize_finish(self) -> None:
         """Do nothing, since all rows come in one chunk."""
 
@@ -106,6 +120,10 @@ class Center(Standardize):
     def memorize_chunk(self, x: Any) -> None:  # type: ignore[override]
         """Learn the mean."""
         super().memorize_chunk(x, rescale=False)
+
+    def take_moments(self, count: float, mean: Any, squares: Any) -> None:  # type: ignore[override]
+        """Learn the mean from sums."""
+        super().take_moments(count, mean, squares, rescale=False)
 
 
 def transform_class(function: Any) -> Any:

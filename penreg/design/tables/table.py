@@ -195,6 +195,12 @@ def _as_frame(data: Any) -> tuple[pd.DataFrame, dict[str, Any], bool]:
         return data.to_pandas(), {}, False
     if is_frame(data) or (isinstance(data, list) and data and isinstance(data[0], Mapping)):
         return pd.DataFrame(data), {}, False
+    if library(data) in ("dask", "dask_expr"):
+        raise TypeError(
+            "Only PenalizedGLM.from_formula, and its fits' predict and evaluate, take a Dask "
+            "frame. Bring the rows into memory with .compute(), or a part of them with "
+            ".sample(frac=0.01).compute()."
+        )
     raise TypeError(
         "With a formula, the data must be a pandas or polars frame, a pyarrow table or a dict "
         f"of columns, not {type(data).__name__}."

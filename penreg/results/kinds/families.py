@@ -140,6 +140,10 @@ def dispersed_loglike(loss: GLMLoss, eta: Array, scale: float) -> float:
     """Return statsmodels' log-likelihood of a family that has a dispersion."""
     if not scale > 0:
         return math.nan
+    return loss.total_of(_loglike, eta, scale)
+
+
+def _loglike(loss: GLMLoss, eta: Array, scale: float) -> float:
     counts = 1.0 if loss.multiplicity is None else loss.multiplicity
     with np.errstate(all="ignore"):
         family = to_statsmodels(Family.of(loss))

@@ -1,7 +1,7 @@
 """The part of the results that helps to read a fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal
 
@@ -77,14 +77,19 @@ class Explorer(Predictor):
         """The record's `null_facts`, which are worked out on first use."""
         record = self._record
         if "null" not in record.facts:
-            data, loss = self._call[0], self._loss
-            eta = np.zeros(len(loss.y) * loss.width)
-            if not loss.shift_invariant:
-                options = FitOptions(Lasso(), BIC(), np.zeros(loss.width), lams=np.zeros(1))
-                choice = run(Sample(np.ones((len(loss.y), 1)), 0, loss), options, False).choice
-                eta += np.repeat(choice.problem.design.params(choice.fit.coef), len(loss.y))
-            record.facts["null"] = record.null_facts(loss, eta, data.design)
+            record.facts["null"] = self._call[0].settled(self._null_facts)
         return record.facts["null"]
+
+    def _null_facts(self) -> dict[str, float]:
+        (data, options), record = self._call, self._record
+        loss = data.loss_for(options)
+        loss = replace(loss, **{name: record.facts[name] for name in loss.nuisance()})
+        eta = np.zeros(len(loss.y) * loss.width)
+        if not loss.shift_invariant:
+            plain = FitOptions(Lasso(), BIC(), np.zeros(loss.width), lams=np.zeros(1))
+            choice = run(Sample(np.ones((len(loss.y), 1)), 0, loss), plain, False).choice
+            eta += np.repeat(choice.problem.design.params(choice.fit.coef), len(loss.y))
+        return record.null_facts(loss, eta, data.design)
 
     @property
     def llnull(self) -> float:
@@ -206,7 +211,7 @@ class Explorer(Predictor):
         Influence
         """
         data, record, choice = self._call[0], self._record, self._procedure.choice
-        data.check_unchanged()
+        data.check_rows("Influence").check_unchanged()
         found, index = deletions(choice.problem, choice.fit, record.size), data.design.index
         names = [record.labels.names[j] for j in choice.problem.estimated(choice.fit)]
         dfbetas = pd.DataFrame(found.dfbetas, index, names)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,11 +13,15 @@ from penreg._messages import choose
 from penreg._options import read_times, whole, workers
 from penreg._public import ArrayLike, Axes, Data, PerRow
 from penreg._typing import Array
-from penreg.design import Reading, from_arrays
+from penreg.design import Design, NewData, Reading, from_arrays
+from penreg.design.partitions.passes import Passes, added
+from penreg.design.partitions.survey import Reader
+from penreg.design.rows import WEIGHTS
 from penreg.fitting import measures
 from penreg.inference.resampling import Resampler
 from penreg.inference.validation import Assessor, by_bootstrap, by_folds
 from penreg.losses.base import Loss
+from penreg.partitioned import measures as summed_measures
 from penreg.report import diagnostics, summary
 from penreg.report.record import FitRecord
 from penreg.report.tables import Summary
@@ -101,12 +106,20 @@ class Assessed(Explorer):
     ) -> tuple[Loss, Array, Any, int]:
         """Return the loss of new rows, their linear predictor and strata, and how many came."""
         record = self._record
-        settings = record.facts.get("settings", self._held and self._held[0].settings)
+        columns = columns_of(record.kept, record.labels.width).tolist()
+        new = record.encoder.observe(data, columns, endog, given, record.needs)
+        return *self._loss_of(new)[:3], new.exog.shape[0]
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        settings = self._record.facts.get("settings", self._held and self._held[0].settings)
         if settings is None:
             raise ValueError(NO_DATA)
-        new = record.encoder.observe(
-            data, columns_of(record.kept, record.labels.width).tolist(), endog, given, record.needs
-        )
+        return settings
+
+    def _loss_of(self, new: NewData) -> tuple[Loss, Array, Any, Design]:
+        """Return the same of encoded rows, with the design that holds their per-row values."""
+        record, settings = self._record, self._settings
         rows, eta = dict(new.rows), self._linear(replace(new, rows={}))
         if "strata" in rows:
             rows["strata"] = np.where(rows["strata"] < 0, np.nan, rows["strata"])
@@ -120,7 +133,34 @@ class Assessed(Explorer):
         strata = design.rows.get("strata")
         strata = None if strata is None else np.array(design.strata_labels, int)[strata]
         loss = replace(loss, **{name: record.facts[name] for name in loss.nuisance()})
-        return loss, np.ravel(design.exog.T), strata, new.exog.shape[0]
+        return loss, np.ravel(design.exog.T), strata, design
+
+    @classmethod
+    def _measure_partition(cls, record: FitRecord, reader: Reader, frame: Any, number: int) -> Any:
+        res, total = cls._on_worker(record, reader), None
+        for rows, new in reader.chunks(frame, record.kept):
+            parts = [res._linear(new), *new.rows.values()]
+            usable = ~np.isnan(np.column_stack(parts)).any(axis=1)
+            usable &= np.all([new.rows.get(name, usable) != 0 for name in WEIGHTS], axis=0)
+            total = added(total, {"given": len(rows)})
+            if usable.any():
+                loss, eta, _, design = res._loss_of(new)
+                total = added(total, summed_measures.sums(loss, eta, design.rows.get("weights")))
+        return total
+
+    def _evaluate_partitions(self, frame: Any, own_rows: bool) -> pd.Series:
+        if self._record.kind not in ("glm", "rlm"):
+            raise ValueError(
+                "These measures need the rows in memory. Pass data.compute(), or a sample."
+            )
+        reader, record = self._reader(own_rows), replace(self._record)
+        record.facts = record.facts | {"settings": self._settings}
+        passes = Passes(frame, [c for c in frame.columns if c in reader.columns])
+        sums = passes.total(partial(self._measure_partition, record, reader)) or {}
+        if "rows" not in sums:
+            raise ValueError("No row is complete, so there is nothing to measure.")
+        count = f"{sums['rows']:,}" + f" of {sums['given']:,}" * (sums["rows"] < sums["given"])
+        return pd.Series(summed_measures.measures(sums), name=f"{count} rows")
 
     def evaluate(
         self,
@@ -151,6 +191,12 @@ class Assessed(Explorer):
             counts the rows.
         """
         at = [] if times is None else read_times(times).tolist()
+        if (frame := self._partitioned(data)) is not None:
+            if at or endog is not None or rows:
+                raise ValueError(
+                    "With a Dask frame, evaluate takes the frame alone, with all columns."
+                )
+            return self._evaluate_partitions(frame, data is None)
         if data is not None:
             loss, eta, strata, total = self._observed(data, endog, rows)
         elif endog is not None or rows:
@@ -198,6 +244,7 @@ class Assessed(Explorer):
         Validation
         """
         (data, options), record, work = self._call, self._record, workers(n_jobs, progress)
+        data.check_rows("Validation", "With so many rows, evaluate() on held-out ones will do; or")
         how, reps = choose("kind", kind, ("bootstrap", "cv")), whole("reps", reps, 2)
         at, rule = [] if times is None else read_times(times).tolist(), CV(folds, seed=seed)  # type: ignore[arg-type]
         names, assessor = measures.names_for(self._loss, at), Assessor(self._loss, self._eta, at)

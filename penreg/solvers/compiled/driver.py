@@ -178,11 +178,13 @@ def _solve_truncated(
 ) -> None:
     """Run TLP's algorithm from the lasso: free what is above `tau`, and solve, until that stays."""
     rounds, run.unshrunk = 0, True
-    while _truncate(run, columns.order, specs, lanes, tau, rounds == 0):
+    due = _truncate(run, columns.order, specs, lanes, tau, True)
+    # The first step may be one that the last tau has solved, and still not be this tau's last.
+    while due or _truncate(run, columns.order, specs, lanes, tau, False):
         if rounds == _MAX_ROUNDS or run.full or run.interrupted:
             return
         _solve_lanes(run, loss, columns, specs, lanes, model)
-        rounds += 1
+        rounds, due = rounds + 1, False
     if rounds and not loss.settings[0].absolute and lanes.info[run.lanes - 1].status == CONVERGED:
         copy_lane(lanes, run.lanes - 1, len(lanes.trial))  # TLP's latest fit
 
