@@ -1,5 +1,5 @@
 site_name: penreg
-site_description: Penalized GLM, Cox and robust regression from formulas
+site_description: Variable selection from R-style formulas, with intervals that hold after selection
 use_directory_urls: false  # so that the built pages also open from a disk
 
 theme:
@@ -10,22 +10,37 @@ extra_css: [manual.css]
 
 nav:
   - Overview: index.md
-  - First analyses:
+  - Tutorials:
       - Logistic regression: birthwt.md
       - Cox regression: pbc.md
-  - Using penreg:
+      - A risk score with missing values: risk.md
+  - How-to guides:
       - What to choose: choosing.md
-      - Data and formulas: input.md
-      - Tables, plots and saved fits: output.md
+      - Data: input.md
+      - Formulas: formulas.md
+      - Counts, outliers and wide data: recipes.md
+      - Classes, sets and competing risks: responses.md
+      - Data larger than memory: dask.md
+      - Exploring a fit: exploring.md
+      - Prediction: prediction.md
       - Subset and stepwise selection: selection.md
+      - Tables and saved fits: output.md
+      - Gallery of plots: plots.md
       - Coming from other packages: migrating.md
-  - Measurements:
+  - Methods:
+      - Objective and penalties: methods.md
+      - Tuning rules: tuning.md
+      - Errors and intervals: inference.md
+      - Solvers: solvers.md
+      - Papers: papers.md
+  - Evidence:
       - Coverage: coverage.md
-      - Replication: replication.md
       - Speed: speed.md
-  - Look-up:
-      - Methods: methods.md
+      - Replication: replication.md
+      - Appendix: appendix.md
+  - Reference:
       - Interface: reference.md
+      - Warnings: warnings.md
       - Contributing: contributing.md
 
 validation:

@@ -1,6 +1,6 @@
 """Selection and coverage for classes, ordered scores, matched sets and competing risks.
 
-python -m benchmarks.responses [--reps 300]
+python -m benchmarks.responses [--reps 200]
 """
 
 import argparse
@@ -57,7 +57,7 @@ def trial(model, truth):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--reps", type=int, default=300)
+    parser.add_argument("--reps", type=int, default=200)
     reps = parser.parse_args().reps
     warnings.simplefilter("ignore", penreg.exceptions.PenregWarning)
     print("| Model | Effects | True model | Noise columns | `summary()` | `debias()` | Worst |")

@@ -10,7 +10,7 @@ from scipy import sparse, special
 from penreg._extras import require
 from penreg._public import ArrayLike, Bounds, Data, Lam, Names, PenaltyLike, RuleLike
 from penreg._typing import Array
-from penreg.losses.base import is_whole
+from penreg.losses.observations import is_whole
 from penreg.models.base import PenalizedModel
 from penreg.models.classes import PenalizedMNLogit
 from penreg.models.cox import PenalizedCoxPH

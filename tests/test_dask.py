@@ -305,7 +305,7 @@ def test_a_worker_that_ends_in_mid_fit_changes_nothing(tmp_path):
     }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster):
         partitioned = dd.from_map(read, range(4), meta=frame[:0])
-        formula = "ill ~ doubled(age) + region + x1 + x2"
+        formula = "ill ~ doubled(age) + region + x1 + bs(time, knots=[1])"
         build = PenalizedGLM.from_formula
         agree([build(formula, partitioned, cluster="site"), build(formula, frame, cluster="site")])
     assert reads.read_text().count("2") > 4

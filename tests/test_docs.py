@@ -4,13 +4,11 @@ import doctest
 import re
 import runpy
 import sys
-import warnings
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
-
-from penreg.exceptions import BootstrapWarning
 
 ROOT = Path(__file__).resolve().parents[1]
 EXTRAS = {"matplotlib", "lifelines", "dask", "distributed", "polars", "pyarrow", "sklearn"}
@@ -48,7 +46,7 @@ def scratch(tmp_path, monkeypatch):
 def run(work, *arguments, **options):
     """Call `work`, and skip the test if it needs an extra that is absent."""
     try:
-        work(*arguments, **options)
+        return work(*arguments, **options)
     except ImportError as error:
         missing = getattr(error.__cause__ or error, "name", None) or ""
         if missing.partition(".")[0] not in EXTRAS:
@@ -74,20 +72,47 @@ def test_a_page_prints_what_it_shows(page, capsys):
             assert lines(printed) == lines(example["shown"]), f"{name(page)}, line {above}"
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=name)
-def test_a_script_prints_or_draws(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(script)])
-    with warnings.catch_warnings():
-        if script.stem == "sung_table_16":  # a few of its 1,500 replicates separate
-            warnings.simplefilter("ignore", BootstrapWarning)
-        run(runpy.run_path, str(script), run_name="__main__")
-    assert capsys.readouterr().out or list(tmp_path.rglob("*.png"))
+@pytest.fixture
+def script(monkeypatch):
+    def names_of(stem):
+        monkeypatch.setattr(sys, "argv", [stem])
+        return run(runpy.run_path, str(ROOT / f"docs/examples/{stem}.py"), run_name="__main__")
+
+    return names_of
 
 
-def test_the_readme_shows_the_script_that_it_runs():
+def test_every_script_has_a_test():
+    assert {script.stem for script in SCRIPTS} == {"birthwt", "figures", "sung_table_16"}
+
+
+def test_the_readme_shows_the_script_that_it_runs(script, capsys):
     example = EXAMPLE.search((ROOT / "README.md").read_text(encoding="utf-8"))
-    assert example["shown"]
     assert (ROOT / "docs/examples/birthwt.py").read_text(encoding="utf-8").endswith(example["code"])
+    script("birthwt")
+    assert lines(capsys.readouterr().out) == lines(example["shown"])
+
+
+def test_each_figure_of_the_manual_is_drawn(script, tmp_path):
+    script("figures")
+    shown = {file.name for file in ROOT.glob("docs/images/*.png") if "html" not in file.name}
+    assert {file.name for file in tmp_path.glob("figures/*.png")} == shown
+    for name in shown:
+        pixels = sys.modules["matplotlib.pyplot"].imread(tmp_path / "figures" / name)[..., :3]
+        assert (np.ptp(pixels, axis=2) > 0.2).mean() > 0.001, f"{name} has only axes and text"
+
+
+@pytest.mark.filterwarnings("ignore::penreg.exceptions.BootstrapWarning")  # a few draws separate
+def test_the_manual_has_the_figures_of_sungs_table(script, capsys):
+    assert script("sung_table_16")["fits"]["TLP"].selected == ["age", "lwt", "ptl"]
+    printed = capsys.readouterr().out
+    table = (ROOT / "docs/output.md").read_text(encoding="utf-8").split("| TLP | Estimate |")[1]
+    rows = [row.split("|")[1:-1] for row in table.split("\n\n")[0].splitlines()[2:]]
+    assert len(rows) == 4
+    for name, estimate, _, error, _ in rows:
+        ours = re.search(rf"(?m)^{name.strip(' `')} +(\S+) +\S+ +\((\S+)\)", printed)
+        assert [*map(float, ours.groups())] == pytest.approx(
+            [float(estimate), float(error)], abs=6e-3
+        )
 
 
 @pytest.mark.parametrize("file", MODULES, ids=name)

@@ -2,6 +2,7 @@
 
 import importlib
 import math
+import re
 from pathlib import Path
 
 import numpy as np
@@ -30,13 +31,43 @@ def test_a_paper_prints_its_tables(load, capsys, paper, tables):
     study.main(["--reps", "2", "--tables", *tables])
     printed = capsys.readouterr().out
     assert printed.count("### ") == len(tables)
-    assert "figures agree" in printed
     assert "nan" not in printed
 
     published = load("replicate.tables").published(paper)
     assert {table.key: list(table.settings) for table in study.TABLES} == {
         key: list(settings) for key, settings in published.items()
     }
+
+
+@pytest.mark.parametrize(
+    ("paper", "table", "reps"),
+    [
+        ("sung", "1", 15),
+        ("fan_li", "10", 40),
+        ("lu_zhang", "4", 25),
+        ("zhang_lu", "1", 25),
+        ("gunes_bondell", "null", 100),
+    ],
+)
+def test_a_short_run_agrees_with_the_paper(load, capsys, paper, table, reps):
+    """Each table has at most one miss in the full run, and chance may add another."""
+    load(f"replicate.{paper}").main(["--reps", str(reps), "--tables", table])
+    agree, total = map(int, re.search(r"(\d+) of (\d+) figures", capsys.readouterr().out).groups())
+    assert total >= 3 and agree >= max(total - 2, 2)
+
+
+def test_the_manual_counts_what_the_appendix_shows():
+    docs = Path(__file__).parents[1] / "docs"
+    parts = re.split(r"(?m)^## (.*)\n", (docs / "appendix.md").read_text(encoding="utf-8"))
+    summary, totals = (docs / "replication.md").read_text(encoding="utf-8"), 0
+    for paper, tables in zip(parts[1::2], parts[2::2], strict=True):
+        if counts := re.findall(r"(\d+) of (\d+) figures", tables):
+            agree, total = own = np.array(counts, int).sum(axis=0)
+            assert re.search(rf"\[{paper}\].* {agree} of {total} ", summary)
+            totals += own
+    assert "Of {1:,} simulation figures in five papers, {0:,} agree".format(*totals) in (
+        docs.parent / "README.md"
+    ).read_text(encoding="utf-8")
 
 
 def test_coverage_depends_on_the_seed_alone(load, capsys):

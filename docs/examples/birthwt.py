@@ -5,4 +5,5 @@ import penreg
 births = penreg.datasets.load("birthwt")
 formula = "low ~ age + lwt + race + smoke + ptl + ht + ui + ftv"
 res = penreg.PenalizedGLM.from_formula(formula, births).fit(penalty="tlp")
-print(res.summary())
+print("Selected:", *res.selected)
+print(res.debias(["lwt", "ptl", "ht", "smoke"]).summary(exp=True))

@@ -1,9 +1,9 @@
 """What every loss offers to the rooms above."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,16 +13,9 @@ from penreg._compile import Entry
 from penreg._typing import Array
 from penreg.losses.data import LossData
 from penreg.losses.dispatch import connect, evaluate_each
+from penreg.losses.information import Information
 from penreg.losses.links import IDENTITY, Link
-from penreg.matrices.base import (
-    Block,
-    ByRows,
-    chunks,
-    ranges,
-    totals_by_label,
-    transformed,
-    weighted_gram,
-)
+from penreg.matrices.base import Block, ranges
 
 
 class PilotFit(NamedTuple):
@@ -47,20 +40,13 @@ class Deviance(NamedTuple):
 
 
 @dataclass(eq=False, kw_only=True)
-class Loss(ABC):
+class Loss(Information):
     """A weighted loss of the linear predictor `eta`, which leaves the offset out.
 
-    Values and derivatives are those of the *mean* loss. Every array field has
-    one entry a row. An instance holds scratch space, so threads do not share one.
+    Values and derivatives are those of the *mean* loss. An instance holds
+    scratch space, so threads do not share one.
     """
 
-    y: Array
-    weights: Array
-    offset: Array | None = None
-    #: How many observations each row stands for; already part of `weights`.
-    counts: Array | None = None
-    #: Sampling weights of mean 1; also part of `weights`.
-    sampling: Array | None = None
     #: The variance is the family's only up to a dispersion, which a pilot must fix.
     quasi: bool = False
 
@@ -84,40 +70,6 @@ class Loss(ABC):
     @abstractmethod
     def _pack(self) -> LossData: ...
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def take(self, rows: Array | None, counts: Array | None = None) -> Self:
-        """Return a new loss on some rows (None: all), with new frequencies if given."""
-        state = self.__getstate__()
-        if rows is not None:
-            state = {k: v[rows] if isinstance(v, np.ndarray) else v for k, v in state.items()}
-        if counts is not None:
-            old = 1.0 if state["counts"] is None else state["counts"]
-            state.update(weights=state["weights"] / old * counts, counts=counts)
-        return type(self)(**state)
-
-    def as_copies(self, count: float) -> Self:
-        """Return the loss in which this many copies of the subjects count as one."""
-        counts = self.frequencies / count
-        loss = self.take(None, np.round(counts) if is_whole(counts) else counts)
-        return replace(loss, counts=None) if (loss.frequencies == 1).all() else loss
-
-    @property
-    def frequencies(self) -> Array:
-        """How many observations each row stands for."""
-        return np.ones(len(self.y)) if self.counts is None else self.counts
-
-    @property
-    def n_rows(self) -> int:
-        """The rows of data."""
-        return len(self.y)
-
-    @property
-    def is_sampled(self) -> bool:
-        """Whether there are sampling weights."""
-        return self.sampling is not None
-
     @property
     def width(self) -> int:
         """The number of linear predictors, which stand one after the other in `eta`."""
@@ -138,46 +90,6 @@ class Loss(ABC):
         """The number of coefficients that would fit the data exactly."""
         return self.sample_size * self.width
 
-    @cached_property
-    def total(self) -> float:
-        """The sum of the weights."""
-        return float(self.weights.sum())
-
-    @cached_property
-    def nobs(self) -> float:
-        """The number of observations."""
-        return float(len(self.y) if self.counts is None else self.counts.sum())
-
-    @property
-    def sample_size(self) -> float:
-        """The n of tuning: the observations, however they are grouped into rows or split up."""
-        return self.nobs
-
-    @property
-    def effective_nobs(self) -> float:
-        """The n in BIC's logarithm."""
-        return self.sample_size
-
-    @property
-    def informative_nobs(self) -> float:
-        """The observations that limit how many coefficients a fit can bear."""
-        return self.effective_nobs
-
-    @property
-    def bic_nobs(self) -> float:
-        """The n of the BIC that results report."""
-        return self.effective_nobs
-
-    @property
-    def shares(self) -> Array:
-        """Each row's share in the columns' means and variances."""
-        return self.weights / self.total
-
-    @property
-    def population(self) -> Array:
-        """Each row's share in an average over the observations, whatever their precision."""
-        return self.shares
-
     @property
     def floor(self) -> float:
         """What the mean loss would gain if each observation had a row of its own."""
@@ -194,10 +106,6 @@ class Loss(ABC):
     def resampled(self, rows: Array, clusters: Array, copies: Array) -> Self:
         """Return the loss on `rows`, drawn by cluster. `copies` tells a cluster's draws apart."""
         return self.take(rows)
-
-    def is_independent(self, clusters: Array) -> bool:
-        """Whether the model's own variance holds although rows belong together."""
-        return bool(np.bincount(clusters, self.counts).max() <= 1)
 
     def with_scale(self, scale: float | str) -> tuple[Self, float | str | None]:
         """Take in the user's `scale`; return the loss, and the dispersion that tuning is to use."""
@@ -303,10 +211,6 @@ class Loss(ABC):
         """Return this loss with the `nuisance` that suits the fit `eta` best."""
         return self
 
-    def with_offset(self, eta: Array) -> Array:
-        """Add the offset."""
-        return eta if self.offset is None else eta + self.offset
-
     @property
     def outcome(self) -> str:
         """The kind of response, by which its predictions are measured."""
@@ -368,10 +272,6 @@ class Loss(ABC):
         evaluate_each(self.data, for_kernel(etas), np.empty(etas.shape[1]), values)
         return values
 
-    @abstractmethod
-    def curvature(self, eta: Array) -> Array:
-        """Return each row's share of the information: expected, where that differs."""
-
     def subgradient(self, eta: Array, free: Callable[[], Array]) -> Array:
         """Return a derivative in `eta`; at a kink, one orthogonal to the columns `free` gives."""
         return self.evaluate(eta)[1]
@@ -380,72 +280,6 @@ class Loss(ABC):
         """Return the score and curvature by row of a quadratic that is safe to step by."""
         return self.evaluate(eta)[1], self.curvature(eta)
 
-    def information(self, eta: Array, columns: Block) -> Array:
-        """Return the mean information matrix of `columns`, which holds one column a row."""
-        return weighted_gram(columns, self.curvature(eta))
-
-    def working_weights(self, eta: Array) -> Array:
-        """Return each row's share of the information that the model, taken as true, expects."""
-        return self.curvature(eta)
-
-    def blind_spots(self, columns: Block, weights: Array) -> tuple[Array, Array] | None:
-        """Return each row's stratum and the columns' weighted means there, if those drop out."""
-        return None
-
-    def swept(self, transform: Array, columns: Block, weights: Array) -> ByRows:
-        """Return the function that gives `transform @ columns[:, rows]`, less the `blind_spots`."""
-        whole = transformed(transform, columns)
-        if (spots := self.blind_spots(columns, weights)) is None:
-            return whole
-        strata, means = spots[0], transform @ spots[1]
-        return lambda rows: whole(rows) - means[:, strata[rows]]
-
-    def by_piece(self, values: Array) -> Array:
-        """Give each row's value to its *pieces*: the terms of rank one in its information."""
-        return values
-
-    def piece_weights(self, eta: Array) -> Array:
-        """Return the `working_weights` of the pieces, which `swept` takes."""
-        return self.working_weights(eta)
-
-    def swept_gram(self, eta: Array, columns: Block) -> Array:
-        """Return the pieces' Gram matrix of the columns less their `blind_spots`."""
-        weights = self.piece_weights(eta)
-        gram = weighted_gram(columns, weights)
-        if (spots := self.blind_spots(columns, weights)) is not None:
-            gram -= weighted_gram(spots[1], np.bincount(spots[0], weights))
-        return gram
-
-    def leverages(self, columns: Block, weights: Array, root: Array) -> Array:
-        """Return each row's leverage, if `root.T @ root` is the inverse of the information."""
-        parts = map(self.swept(root, columns, weights), chunks(columns))
-        return weights * np.concatenate([np.einsum("ji,ji->i", part, part) for part in parts])
-
-    def row_leverages(self, eta: Array, columns: Block, root: Array) -> Array:
-        """Return the `leverages` by which the sandwich corrects each row."""
-        return self.leverages(columns, self.curvature(eta), root)
-
-    def information_of_rows(self, eta: Array, columns: Block, weights: Array) -> Array:
-        """Return the information of the few rows that have `weights`, times those."""
-        return weighted_gram(columns, weights * self.curvature(eta))
-
-    def model_information(self, eta: Array, columns: Block) -> Array:
-        """Return the information matrix of model-based errors."""
-        return self.information(eta, columns)
-
-    def score_variance(self, eta: Array, columns: Block) -> Array:
-        """Return the model's variance of the score, in the units of `information`."""
-        weights = self.working_weights(eta)
-        return weighted_gram(columns, weights if self.sampling is None else weights * self.sampling)
-
-    def crowding(self, size: int) -> float:
-        """Return the factor by which so many coefficients raise variances, beyond the formulas."""
-        return 1.0
-
-    def kurtosis(self, eta: Array) -> Array | None:
-        """Return the excess kurtosis of one observation's score, where the model gives it."""
-        return None
-
     def plausible_dispersion(self, eta: Array, size: float) -> float:
         """For a model without a dispersion: 1, or the estimate where the data reject that."""
         return 1.0
@@ -453,30 +287,6 @@ class Loss(ABC):
     def misfit(self, eta: Array, size: float) -> "Misfit | None":
         """Say how the residuals vary, if that is clearly not as the family allows."""
         return None
-
-    def firth_scores(self, eta: Array, columns: Block, root: Array) -> Array:
-        """Return Firth's term of the score, by row. `root @ columns` has unit information."""
-        raise NotImplementedError
-
-    def hessian(self, eta: Array, columns: Block) -> Array:
-        """Return the Hessian of the mean loss: the observed information."""
-        return self.information(eta, columns)
-
-    def gram(self, columns: Block) -> Array:
-        """Return a matrix that is singular just when the columns' effects are confounded."""
-        return weighted_gram(columns, self.weights / self.total)
-
-    def sandwich_scores(self, eta: Array) -> Array:
-        """Return the derivative in `eta`, as the sandwich counts it."""
-        return self.evaluate(eta)[1]
-
-    def score_gram(self, eta: Array, columns: Block, weights: Array) -> Array:
-        """Return the weighted sum of the outer products of the rows' terms in the gradient."""
-        return weighted_gram(columns, weights * self.sandwich_scores(eta) ** 2)
-
-    def score_totals(self, eta: Array, columns: Block, labels: Array) -> Array:
-        """Return the gradient's terms added up by label: one row a column."""
-        return totals_by_label(columns, self.sandwich_scores(eta), labels)
 
     def dispersion(self, eta: Array, size: float) -> float:
         """Estimate the variance of the total score over the total information."""
@@ -556,11 +366,6 @@ class Units(NamedTuple):
     loss: Loss
     #: Codes from 0; None if each observation stands alone.
     labels: Array | None
-
-
-def is_whole(values: Array) -> bool:
-    """Whether all values are whole numbers, up to rounding."""
-    return bool((np.abs(values - np.round(values)) <= 1e-9 * np.abs(values)).all())
 
 
 def for_kernel(values: Array) -> Array:

@@ -7,8 +7,9 @@ from statsmodels.genmod import families
 from penreg._public import ArrayLike, Data, Missing, PerRow
 from penreg._typing import Array
 from penreg.design import Design
-from penreg.losses.base import Loss, is_whole
+from penreg.losses.base import Loss
 from penreg.losses.glm import GLMLoss
+from penreg.losses.observations import is_whole
 from penreg.models.base import PenalizedModel
 from penreg.results.kinds.families import (
     NAMED,

@@ -178,6 +178,8 @@ def at_points(points: Array, curved: Array, first: bool, chunk: Chunk) -> dict[A
                         "pearson_variance": loss.pearson_variance(eta),
                         "squares": score @ (score / loss.weights),
                     }
+                    if not loss.is_canonical:
+                        more[place]["observed"] = loss.hessian(eta, columns)
                 eta[:] = score
             gradients[start : start + _BATCH] = (columns @ rows.T).T
     found = {"values": values, "gradients": gradients, "curved": more}

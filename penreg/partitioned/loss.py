@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy import optimize
 
 from penreg._typing import Array
 from penreg.losses.base import HeldOut, Loss, PilotFit, Units
@@ -23,7 +24,7 @@ from penreg.solvers.solutions import SolutionPath
 _NODES = 0.7 * np.cos(np.pi * (np.arange(13) + 0.5) / 13)  # about a log alpha, to interpolate
 
 
-class Source:
+class Findings:
     """A frame under one way of dealing it into folds, and all that passes have found."""
 
     def __init__(self, planner: Planner, chunker: Chunker, witness: GLMLoss, start: Array) -> None:
@@ -64,7 +65,7 @@ class Source:
 class SummedLoss(GLMLoss):
     """The loss of the folds `labels`. Its own rows are stand-ins, and so is its `eta`."""
 
-    source: Source
+    source: Findings
     labels: tuple[Any, ...]
 
     is_summed: ClassVar[bool] = True
@@ -279,12 +280,8 @@ class SummedLoss(GLMLoss):
         nodes = np.r_[centre + _NODES, np.linspace(low, high, 14)]
         slopes = self.over_rows(partial(_alpha_slopes, self.point(eta), nodes))
         if slopes[0] * slopes[len(_NODES) - 1] < 0:
-            roots = Chebyshev.fit(
-                nodes[: len(_NODES)], slopes[: len(_NODES)], len(_NODES) - 1
-            ).roots()
-            return replace(
-                self, shape=math.exp(min(roots, key=lambda root: abs(root - centre)).real)
-            )
+            curve = Chebyshev.fit(nodes[: len(_NODES)], slopes[: len(_NODES)], len(_NODES) - 1)
+            return replace(self, shape=math.exp(optimize.brentq(curve, *curve.domain)))
         above, below = nodes[slopes < 0].min(initial=high), nodes[slopes > 0].max(initial=low)
         return replace(self, shape=math.exp(low if above <= low else (above + below) / 2))
 

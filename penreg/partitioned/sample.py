@@ -16,7 +16,7 @@ from penreg.fitting.options import FitOptions
 from penreg.fitting.procedure import run
 from penreg.losses.glm import GLMLoss
 from penreg.partitioned.chunks import Chunker, Folds
-from penreg.partitioned.loss import Source, SummedLoss
+from penreg.partitioned.loss import Findings, SummedLoss
 from penreg.partitioned.points import Planner
 from penreg.partitioned.support import SummedSupport
 from penreg.penalties import Ridge
@@ -64,7 +64,7 @@ class Partitioned:
     def __init__(self, survey: Survey, loss_of: Callable[[Design], Any], needs: list[str]) -> None:
         self.survey, self.planner, self._loss_of = survey, Planner(survey.passes), loss_of
         self.reader = Reader(survey.design.encoder, needs, survey.sieve)
-        self._sources: dict[Folds, Source] = {}
+        self._sources: dict[Folds, Findings] = {}
 
     @cached_property
     def _first(self) -> tuple[Chunker, GLMLoss, Array]:
@@ -110,7 +110,7 @@ class Partitioned:
             chunker, witness, start = self._first
             if isinstance(folds, str):
                 survey.passes.read(survey.frame, [folds])
-            self._sources[folds] = Source(
+            self._sources[folds] = Findings(
                 self.planner, replace(chunker, folds=folds), witness, start
             )
         source = self._sources[folds]

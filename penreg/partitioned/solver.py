@@ -5,6 +5,7 @@ true gradient there meets its optimality conditions; until then it is a wish.
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +33,7 @@ class _Draft:
     #: Estimates of the error of its loss, and of each coefficient.
     loss_error: float
     errors: Array
+    violation: float = 0.0
 
 
 class PathSolver:
@@ -81,11 +83,24 @@ class PathSolver:
             specs, form, request.lams[step : step + 1], np.array([0.01 * tol]), start,
             max_steps=request.max_steps, resume=True, curvature=request.curvature,
         )  # fmt: skip
-        tried = set()
-        while near[:2] not in tried:
-            tried.add(near[:2])
-            used, fit = near, solve_path(*self._surface(near), own).fit(0, len(start))
+        tried, drafts = Counter[tuple[int, int]](), []
+        while tried[near[:2]] < 2:  # twice, as a concave step may leave for another minimum
+            tried[near[:2]] += 1
+            fit = solve_path(*self._surface(near), own).fit(0, len(start))
+            draft, own = self._judged(fit, near, tol), own._replace(start=fit.coef)
             near = view.near(point := self._point(fit.coef))
+            is_known = not draft.is_exact and view.points.distances(point, near.point) < 1e-11
+            drafts.append((is_known, draft.violation, draft))
+            if draft.is_exact or near[:2] == draft.near[:2]:
+                break
+        else:  # in a circle, go on from the best point that would be news
+            draft = min(drafts, key=lambda each: each[:2])[2]
+        view.drafts[key] = draft
+        return draft
+
+    def _judged(self, fit: Solution, used: Expansion, tol: float) -> _Draft:
+        """Say how far a solution under the quadratic `used` may be from the true one."""
+        view, point = self._view, self._point(fit.coef)
         (value, gradient), doubt = used.at(point), view.doubt(used, point)
         change = gradient - used.gradient
         violation = float(np.abs(self._mapping @ change)[self._usable].max(initial=0.0))
@@ -94,8 +109,7 @@ class PathSolver:
         if violation <= tol or view.points.planner.has_given_up:
             fit.violation, fit.status = violation, CONVERGED if violation <= tol else UNCONVERGED
         errors = _SAFETY * doubt * math.sqrt(squares) * self._hessian(used)[1]
-        view.drafts[key] = _Draft(fit, used, violation <= tol, _SAFETY * doubt * squares, errors)
-        return view.drafts[key]
+        return _Draft(fit, used, violation <= tol, _SAFETY * doubt * squares, errors, violation)
 
     def _truncated(
         self, draft: _Draft, step: int, tau: float, known: dict[bytes, _Draft], last: Array

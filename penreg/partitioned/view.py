@@ -85,8 +85,13 @@ class View:
         """Return the further sums at a point that has them."""
         if place not in self._curved:
             parts = [self.points.folds[label]["curved"][place] for label in self.labels]
-            self._curved[place] = {name: sum(part[name] for part in parts) for name in parts[0]}
-            self._curved[place]["hessian"] = self._curved[place]["hessian"] / self.total
+            sums = {name: sum(part[name] for part in parts) for name in parts[0]}
+            expected = np.asarray(sums["hessian"] / self.total)
+            observed = sums.pop("observed", sums["hessian"]) / self.total
+            # Newton's steps take fewer passes than Fisher's, wherever they are safe.
+            margin = observed - 0.1 * expected + 1e-12 * expected.trace() * np.eye(len(expected))
+            steps = expected if lapack.dpotrf(margin)[1] else observed
+            self._curved[place] = sums | {"hessian": expected, "steps": steps}
         return self._curved[place]
 
     def near(self, point: Array) -> Expansion:
@@ -98,7 +103,7 @@ class View:
         value, gradient = (
             sum(f[n][place] for f in own) / self.total for n in ("values", "gradients")
         )
-        hessian = self.curved(anchor)["hessian"]
+        hessian = self.curved(anchor)["steps"]
         return Expansion(
             place, anchor, points.at[place], float(value), np.asarray(gradient), hessian
         )

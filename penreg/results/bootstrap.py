@@ -159,7 +159,7 @@ class Bootstrap(Storable, stored_as="bootstrap"):
         ----------
         method : {"percentile", "normal", "bc"}
             Quantiles of the draws; the estimate plus and minus a multiple of `bse`; or
-            quantiles corrected for bias, which hold for large logistic effects.
+            quantiles corrected for bias, which do better for large logistic effects.
         alpha : float
             The intervals have level ``1 - alpha``.
 

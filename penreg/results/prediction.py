@@ -247,9 +247,14 @@ class Predictor(Estimates):
             self._scorer.classes if link is not IDENTITY or self._record.labels.classes else ()
         )
         shape = (0, len(classes) - (link is IDENTITY)) if classes else (0,)
-        work = partial(
-            self._predict_partition, replace(self._record), self._reader(own_rows), which, rows
+        predict, known = (
+            type(self)._predict_partition,
+            (replace(self._record), self._reader(own_rows)),
         )
+
+        def work(part: Any) -> Vector:  # Dask would take a partial's arguments apart to hash them
+            return predict(*known, which, rows, part)
+
         return frame.map_partitions(work, meta=by_rows(np.empty(shape), frame._meta.index, classes))
 
     def predict(

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
-from penreg import PenalizedCoxPH, PenalizedGLM
+from penreg import PenalizedConditionalLogit, PenalizedCoxPH, PenalizedGLM
 from penreg.exceptions import DataWarning
 
 
@@ -42,15 +42,17 @@ def conditional_logit(data):
 )
 def test_matched_sets_typed_as_for_clogit(matched, formula, change):
     data = matched.assign(case=change(matched.case))
-    right = advice("one time: ", PenalizedCoxPH.from_formula, formula, data)
-    res = PenalizedCoxPH.from_formula(right, data).fit(lam=0)
+    right = advice("PenalizedConditionalLogit, with ", PenalizedCoxPH.from_formula, formula, data)
+    res = PenalizedConditionalLogit.from_formula(right, data).fit(lam=0)
     assert_allclose(res.params, conditional_logit(matched), rtol=1e-5)
 
 
 def test_matched_sets_as_arrays(matched):
     given = {"endog": matched.case, "exog": matched[["x"]], "sets": matched.set}
-    call = advice("one time: ", PenalizedCoxPH, matched.case, matched[["x"]], strata=matched.set)
-    model = eval(call, {"PenalizedCoxPH": PenalizedCoxPH, "numpy": np, **given})
+    call = advice(
+        "matched sets, use ", PenalizedCoxPH, matched.case, matched[["x"]], strata=matched.set
+    )
+    model = eval(call, {"PenalizedConditionalLogit": PenalizedConditionalLogit, **given})
     assert_allclose(model.fit(lam=0).params, conditional_logit(matched), rtol=1e-5)
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from penreg import PenalizedCoxPH
-from penreg.results import survival
+from penreg.results import hazards
 
 PAIRS = 20_000
 
@@ -41,7 +41,7 @@ def test_one_row_needs_only_its_stratum(res, data):
 
 
 def test_tables_beyond_the_memory_are_refused(res, data, monkeypatch):
-    monkeypatch.setattr(survival, "largest_design", lambda: 4e9)
+    monkeypatch.setattr(hazards, "largest_design", lambda: 4e9)
     with pytest.raises(ValueError, match="fewer rows or times"):
         res.predict_survival(data)
     assert res.predict_survival(data, times=[1, 2]).shape == (2, len(data))

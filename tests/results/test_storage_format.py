@@ -65,6 +65,16 @@ def test_a_saved_fit_without_data(folder, expected):
 
 
 @pytest.mark.parametrize("folder", range(2, storage.FORMAT + 1), indirect=True)
+@pytest.mark.parametrize("name", ["multinomial", "ordinal", "matched", "fine_gray"])
+def test_saved_fits_of_other_responses(folder, expected, name):
+    res = penreg.load(folder / f"{name}.penreg")
+    for each in (res, res.model.fit("lasso", res.lam)):
+        found = (each.params, each.bse, each.predict()[:3])
+        for values, stored in zip(found, expected[name], strict=True):
+            assert_allclose(values, stored, rtol=1e-6)
+
+
+@pytest.mark.parametrize("folder", range(2, storage.FORMAT + 1), indirect=True)
 def test_a_saved_sparse_fit(folder, expected):
     res = penreg.load(folder / "sparse.penreg")
     assert sparse.issparse(res.model.exog)

@@ -4,6 +4,8 @@ Each partition sends a sample, and the few *witness* rows that hold its levels a
 ordinary code makes a design of those. Means are learnt from sums, and put in afterwards.
 """
 
+import io
+import pickle
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy.util import no_pickling
 
+from penreg._extras import require
 from penreg._messages import choose, listing
 from penreg._typing import Array
 from penreg.design import rows as per_row
@@ -232,6 +236,20 @@ class Reader:
     def __init__(self, encoder: Encoder, needs: list[str], sieve: Sieve | None = None) -> None:
         # An encoder pickles without the user's functions, but its parts take them along.
         self._fields, self.needs, self.sieve = vars(encoder), needs, sieve
+
+    def __getstate__(self) -> bytes:
+        class Pickler(require("cloudpickle", "dask").Pickler):  # type: ignore[misc]
+            def reducer_override(self, obj: Any) -> Any:
+                # patsy bars pickles as they may not outlive its version. These are not kept.
+                if getattr(type(obj), "__getstate__", None) is no_pickling:
+                    return object.__new__, (type(obj),), vars(obj)
+                return super().reducer_override(obj)
+
+        Pickler(file := io.BytesIO()).dump(vars(self))
+        return file.getvalue()
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
     @property
     def encoder(self) -> Encoder:

@@ -7,9 +7,10 @@ import numpy as np
 
 from penreg._messages import listing
 from penreg.design import Design, Reading
-from penreg.losses.base import Loss, is_whole
+from penreg.losses.base import Loss
 from penreg.losses.coupled.matched import MatchedLoss
 from penreg.losses.coupled.strata import nested
+from penreg.losses.observations import is_whole
 from penreg.report.markup import statistic
 from penreg.report.record import Facts, FitRecord, Pairs
 from penreg.solvers.problem import PenalizedProblem

@@ -9,8 +9,8 @@ from typing import Any
 
 from penreg._compile import kernel
 from penreg._typing import Array
+from penreg.matrices import blas
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled import blas
 from penreg.solvers.compiled.quadratic import (
     BOUND,
     CANDIDATE,

@@ -16,11 +16,11 @@ from penreg._compile import caller, entry, inlined_kernel, kernel, loop_kernel
 from penreg._typing import Array
 from penreg.losses.data import CURVATURE, LossData
 from penreg.losses.dispatch import LOSS, evaluate
+from penreg.matrices import blas
 from penreg.matrices.columns import COLUMNS, FACTOR, OFFSET, SHIFT, Columns
 from penreg.matrices.products import combine
 from penreg.matrices.sparse import entries, spread
 from penreg.penalties import kernels as penalty
-from penreg.solvers.compiled import blas
 from penreg.solvers.compiled.quadratic import (
     BOUND,
     CANDIDATE,

@@ -11,9 +11,9 @@ from typing import Any
 
 from penreg._compile import kernel, loop_kernel
 from penreg._typing import Array
+from penreg.matrices.blas import multiply
 from penreg.matrices.columns import Columns
 from penreg.penalties.kernels import clip
-from penreg.solvers.compiled.blas import multiply
 from penreg.solvers.compiled.quadratic import SLOPE, STEP, Quadratic, copy
 from penreg.solvers.compiled.state import CONVERGED, PAST, RUNNING, Lanes
 from penreg.solvers.compiled.working_set import violation_outside

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from penreg._typing import Array
-from penreg.losses.base import weighted_gram
+from penreg.matrices.base import weighted_gram
 from penreg.solvers.compiled.state import CONVERGED, UNCONVERGED
 from penreg.solvers.solutions import Solution
 from penreg.solvers.unpenalized import UnpenalizedFitter

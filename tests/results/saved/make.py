@@ -57,6 +57,22 @@ def sparse_fit():
     return penreg.PenalizedGLM(x[:, :3] @ [3, -2, 2] + rng.normal(size=80), x).fit()
 
 
+def other_responses():
+    housing, infert, mgus = map(penreg.datasets.load, ("housing", "infert", "mgus2"))
+    classes = ("Sat ~ Infl + Cont", housing)
+    models = {
+        "multinomial": penreg.PenalizedMNLogit.from_formula(*classes, freq_weights="Freq"),
+        "ordinal": penreg.PenalizedOrderedModel.from_formula(*classes, freq_weights="Freq"),
+        "matched": penreg.PenalizedConditionalLogit.from_formula(
+            "case ~ poly(spontaneous, 2) + induced + strata(stratum)", infert
+        ),
+        "fine_gray": penreg.PenalizedFineGray.from_formula(
+            "Surv(time, status) ~ ns(age, 2) + mspike", mgus[::6], cause=1
+        ),
+    }
+    return {name: model.fit("lasso", 0.003) for name, model in models.items()}
+
+
 if __name__ == "__main__":
     made, folder = fits(), Path(__file__).parent / f"format{FORMAT}"
     folder.mkdir()
@@ -78,4 +94,8 @@ if __name__ == "__main__":
     expected["rlm"] |= {"path_cv": rlm.path.table.cv.tolist(), "boot_bse": boot.bse.tolist()}
     (counts := sparse_fit()).save(folder / "sparse.penreg")
     expected["sparse"] = {"params": counts.params.tolist(), "resid": counts.resid.tolist()}
+    for name, res in other_responses().items():
+        res.save(folder / f"{name}.penreg")
+        found = (res.params, res.bse, res.predict()[:3])
+        expected[name] = [np.asarray(values).tolist() for values in found]
     (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
