@@ -100,6 +100,17 @@ def orphans(design: Design, kept: set[int]) -> list[int]:
     return sorted(j for part in lacking for j in parts[part] if j in kept)
 
 
+def conditional(
+    design: Design, tested: set[int], controls: set[int]
+) -> tuple[list[int], list[int]]:
+    """Return the tested columns that are margins of untested controls, and those controls."""
+    parts, pairs = margins(design, powers=True)
+    hidden = {j for j in controls - tested if not design.names[j].startswith("poly(")}
+    found = [(tested.intersection(parts[a]), hidden.intersection(parts[b])) for a, b in pairs]
+    low, high = (sorted({j for pair in found if all(pair) for j in pair[k]}) for k in (0, 1))
+    return low, high
+
+
 def split_splines(design: Design, kept: set[int]) -> list[str]:
     """Return the splines of which some columns are kept, but not all."""
     factors = design.encoder.factors

@@ -57,6 +57,18 @@ def _about_terms(design: Design, kept: Array, hierarchy: bool) -> Iterator[Remar
         )
 
 
+def about_controls(design: Design, tested: Array, controls: Array) -> Iterator[Remark]:
+    """Warn of a main effect whose meaning an interaction changes from outside the table."""
+    found = margins.conditional(design, set(tested.tolist()), set(controls.tolist()))
+    if found[0]:
+        low, high = (listing([design.names[j] for j in columns]) for columns in found)
+        yield Remark(
+            f"The controls include {high}, so the effect of {low} is that where the variables of "
+            "those terms are 0 or at their baseline. Use center() on them, or a formula without "
+            "those terms."
+        )
+
+
 def _about_gaps(design: Design) -> Iterator[Remark]:
     """Say which columns cost the dropped rows."""
     if gaps := sorted(design.gaps.items(), key=lambda pair: -pair[1]):

@@ -68,7 +68,7 @@ def log_ticks(axis: Any, low: float, high: float) -> None:
     """Give a logarithmic axis a few plain numbers between `low` and `high`."""
     ticker, decades = module("ticker"), math.log10(high) - math.log10(low)
     if decades < 0.8:
-        locator = ticker.MaxNLocator(5)
+        locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])  # these steps pass through 1
     else:
         steps = (1, 2, 5) if decades < 2.2 else (1, 3) if decades < 3.2 else (1,)
         locator = ticker.LogLocator(subs=steps, numticks=8)

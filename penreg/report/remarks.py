@@ -302,7 +302,7 @@ def about_errors(
         )
     if len(repair.to_model):
         yield Remark(
-            f"The sandwich has too little to go on for {_named(repair.to_model, names)}, so their "
+            f"The sandwich has too little to go on for {_named(repair.to_model, names)}, so the "
             "errors were raised to what the model's own variance implies."
         )
     if len(errors.to_one_way):
@@ -345,7 +345,7 @@ def about_debiasing(trouble: Array, names: list[str], takes_all: bool) -> Iterat
     yield Remark(
         "Rows are plentiful, so each column is adjusted for all others."
         if takes_all
-        else "Each column is adjusted for those that predict it or the response; see controls."
+        else "Each column is adjusted for those that predict it or the response; see .controls."
     )
     for name, text in _TROUBLES.items():
         if len(columns := np.flatnonzero(trouble == name)):

@@ -141,7 +141,7 @@ def of_debiased(
     if adjusted:
         notes.append("The intervals are widened for having been picked out.")
     elif 0 < len(table) < candidates:
-        notes.append('Columns picked for being large lean outward; adjust="fcr" allows for that.')
+        notes.append('Columns picked for being large lean outward; see conf_int(adjust="fcr").')
     left = [*_model(record), *[("Estimates", "Firth")] * record.facts["firth"]]
     right = [*_rows(record)[:-1], ("Columns tested", f"{len(table):,} of {candidates:,}")]
     rows = list(zip(part.index, *cells, strict=True))

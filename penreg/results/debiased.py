@@ -17,6 +17,7 @@ from penreg.fitting.procedure import Procedure
 from penreg.inference.debias import DoubleSelection, qvalues
 from penreg.inference.wald import critical_value, two_sided, wald_statistic
 from penreg.report import plots, remarks, summary
+from penreg.report.about_data import about_controls
 from penreg.report.record import FitRecord
 from penreg.report.tables import Summary
 from penreg.results.data import ModelData
@@ -79,15 +80,14 @@ class Debiased(Storable, stored_as="debiased"):
                 terms[name] = wald_statistic(effect.root[:, at], effect.params[at])
         refits = [effect.fitted for effect in (effects[:1] if method.takes_all else effects)]
         firth, tested = any(effect.firth for effect in effects), np.isin(np.arange(p), columns)
-        found = remarks.about_debiasing(
-            np.where(tested, trouble, ""), own_names.names, method.takes_all
-        )
-        flags: dict[str, Any] = {
-            "firth": firth,
-            "debiased": True,
-            "separated": False,
-            "on_bound": [],
-        }
+        trouble[~tested], width = "", own_names.width
+        controls = np.concatenate([columns, *refits])
+        found = [
+            *remarks.about_debiasing(trouble, own_names.names, method.takes_all),
+            *about_controls(design, columns // width, controls // width),
+        ]
+        flags: dict[str, Any] = {"firth": firth, "debiased": True, "separated": False}
+        flags["on_bound"] = []
         if design.copies > 1:
             flags["missing_info"] = np.zeros(p)
             for effect in effects:

@@ -14,6 +14,8 @@ from penreg.solvers.problem import PenalizedProblem
 from penreg.solvers.solutions import Solution, SolutionPath
 from penreg.tuning.base import Curve, Rule
 
+_FEW_COLUMNS = 20  # a whole path of no more costs less than finding where it may end
+
 
 def effective_size(problem: PenalizedProblem, fit: Solution, whole_penalty: bool) -> float:
     """Return `tr((G + S)^-1 G)`, with S from the whole penalty or from its ridge part alone."""
@@ -105,7 +107,8 @@ class Criterion(Rule):
         limits = limits._replace(max_size=min(limits.max_size, 1.1 * self.max_size(problem) + 3))
         design, cost = problem.design, sum(self.costs(problem))
         factor, logarithmic, _ = problem.deviance
-        if not cost or (design.n * design.p <= SMALL and not problem.loss.is_summed):
+        is_quick = design.n * design.p <= SMALL and design.p <= _FEW_COLUMNS
+        if not cost or (is_quick and not problem.loss.is_summed):
             return limits
         least = 0.0  # the loss of a perfect fit
         cheap = design.matrix.is_sparse and problem.loss.is_quadratic

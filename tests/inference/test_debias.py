@@ -195,3 +195,14 @@ def test_cox_errors_allow_for_the_events_that_the_columns_use_up():
     found, full = case.model().fit().debias("all"), case.model().fit(lam=0).refit(firth=True)
     events = case.status.sum()
     assert_allclose(found.bse, full.bse * np.sqrt(events / (events - len(full.bse))), 1e-7)
+
+
+def test_a_main_effect_beside_an_unseen_interaction_is_noted():
+    model = PenalizedGLM.from_formula("ret ~ dur + gly * bmi", penreg.datasets.load("wesdr"))
+    res = model.fit()
+
+    def said(columns):
+        return " ".join(str(res.debias(columns).summary()).split())
+
+    assert "include 'gly:bmi', so the effect of 'gly' is" in said("gly")
+    assert "controls include" not in said("dur") + said("all")
