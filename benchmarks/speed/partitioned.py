@@ -11,9 +11,9 @@ import pandas as pd
 from benchmarks.speed.tables import Table
 from penreg import PenalizedGLM
 
-LIMIT = 600e6  # bytes for each worker
-ROWS, FILES = 100_000, 50
-NUMBERS, REGIONS, PLANS = 20, 51, 30
+LIMIT = 700e6  # bytes for each worker
+ROWS, FILES = 110_000, 50
+NUMBERS, REGIONS, PLANS = 20, 50, 31
 RIGHT = " + ".join(["region", "plan", *(f"x{j}" for j in range(NUMBERS))])
 RESPONSES = {"binomial": "ill", "gaussian": "cost"}
 
@@ -22,7 +22,7 @@ def claims(number):
     """Return one file's rows. The files are sorted by region, and their columns drift."""
     rng = np.random.default_rng(number)
     x = rng.normal(size=(ROWS, NUMBERS)) + 0.5 * rng.normal(number / FILES, size=(ROWS, 1))
-    region = np.sort(rng.integers(5, size=ROWS) * 10 + number // 5 + (number % 2))
+    region = np.sort(rng.integers(10, size=ROWS) + 10 * (number // 10))
     plan = rng.integers(PLANS, size=ROWS)
     eta = x[:, :5] @ [0.5, -0.4, 0.3, 0.1, -0.05] + 0.4 * (region % 17 == 3) - 0.3 * (plan == 7) - 1
     frame = pd.DataFrame(x.astype("float32")).add_prefix("x")
