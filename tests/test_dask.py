@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import penreg
 from penreg import PenalizedGLM
+from penreg.design.partitions.passes import Passes
 from penreg.exceptions import PenregWarning
 from penreg.tuning import CV
 
@@ -170,7 +171,13 @@ def test_per_row_arguments(response, arguments):
         ". - ill - patient - misses + I(2 * x1)",
     ],
 )
-def test_formulas(right):
+def test_formulas(right, monkeypatch):
+    pickler, each = pytest.importorskip("cloudpickle"), Passes._each
+
+    def as_sent(passes, work):  # a cluster's workers get copies
+        return each(passes, pickle.loads(pickler.dumps(work)))
+
+    monkeypatch.setattr(Passes, "_each", as_sent)
     found, want = agree(both(f"cost ~ {right}"), lam=0)
     lazy = found.predict(split(FRAME))
     assert isinstance(lazy, dd.Series)

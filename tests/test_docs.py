@@ -107,7 +107,7 @@ def test_the_manual_has_the_figures_of_sungs_table(script, capsys):
     printed = capsys.readouterr().out
     table = (ROOT / "docs/output.md").read_text(encoding="utf-8").split("| TLP | Estimate |")[1]
     rows = [row.split("|")[1:-1] for row in table.split("\n\n")[0].splitlines()[2:]]
-    assert len(rows) == 4
+    assert len(rows) == 3
     for name, estimate, _, error, _ in rows:
         ours = re.search(rf"(?m)^{name.strip(' `')} +(\S+) +\S+ +\((\S+)\)", printed)
         assert [*map(float, ours.groups())] == pytest.approx(

@@ -43,7 +43,7 @@ def test_a_paper_prints_its_tables(load, capsys, paper, tables):
     ("paper", "table", "reps"),
     [
         ("sung", "1", 15),
-        ("fan_li", "10", 40),
+        ("fan_li", "10", 100),
         ("lu_zhang", "4", 25),
         ("zhang_lu", "1", 25),
         ("gunes_bondell", "null", 100),

@@ -45,5 +45,5 @@ def test_tables_beyond_the_memory_are_refused(res, data, monkeypatch):
     with pytest.raises(ValueError, match="fewer rows or times"):
         res.predict_survival(data)
     assert res.predict_survival(data, times=[1, 2]).shape == (2, len(data))
-    with pytest.raises(ValueError, match=r"20,000 strata is too large.*predict_survival"):
+    with pytest.raises(ValueError, match=r"20,000 strata is too large.*Predicting for some rows"):
         _ = res.baseline_cumulative_hazard

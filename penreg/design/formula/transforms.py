@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import patsy
+from patsy import splines, state
 
 from penreg._messages import listing
 from penreg.design.rlang.bases import BSpline
@@ -128,13 +129,10 @@ class Center(Standardize):
 
 def transform_class(function: Any) -> Any:
     """Return the class that learns and applies a stateful transform, or None."""
-    if function is patsy.center:
-        return Center
-    if function is patsy.standardize:
-        return Standardize
-    if function is patsy.bs:
-        return BSpline
-    return getattr(function, "__patsy_stateful_transform__", None)
+    # By class, since a worker gets a copy of the function.
+    kind: Any = getattr(function, "__patsy_stateful_transform__", None)
+    own = {state.Center: Center, state.Standardize: Standardize, splines.BS: BSpline}
+    return own.get(kind, kind) if isinstance(kind, type) else kind
 
 
 # These are part of the formula language, so no variable of the caller replaces them.
